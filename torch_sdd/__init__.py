@@ -1,0 +1,3 @@
+"""Train PyTorch models under constraints."""
+
+__version__ = "1.0.0"

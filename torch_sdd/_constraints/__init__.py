@@ -1,0 +1,1 @@
+"""Declaring constraints, reading them, and pooling what was read."""

@@ -1,0 +1,1 @@
+"""How the duals move: rules, penalty control and their state."""

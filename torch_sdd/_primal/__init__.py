@@ -1,0 +1,1 @@
+"""How the weights move: sweeps, step sizes, prox steps and restoration."""
