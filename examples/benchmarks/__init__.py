@@ -1,0 +1,1 @@
+"""Ten constrained training tasks, and the methods compared on them."""
