@@ -1,0 +1,67 @@
+"""Running statistics of a constraint's readings.
+
+Readings are set aside as they come and summarised a window at a time, which keeps the ordinary
+step down to a handful of tensor operations.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sdd._constraints.observation import Reading
+from torch_sdd._constraints.pooling import ratio
+
+State = dict[str, Any]
+
+LENGTH = 8
+MEMORY = 100  # Steps that the running statistics look back over.
+
+
+class Window(NamedTuple):
+    """The last few readings: their mean, and how many ordinary batches stand behind it."""
+
+    mean: Tensor
+    batches: Tensor
+    steps: int
+
+
+def start(zeros: Tensor) -> State:
+    """`mass` is the mean weight of a batch, and `noise` the variance of such a batch's reading."""
+    names = ("average", "noise", "mass", "before", "before_weight", "pairs")
+    return {"recent": (), "summarised": 0} | dict.fromkeys(names, zeros)
+
+
+def is_due(step: int) -> bool:
+    return step < LENGTH or step % LENGTH == 0
+
+
+def push(state: State, reading: Reading, step: int) -> Window | None:
+    """Add a reading to `state`, and summarise the window if it is complete."""
+    state["recent"] = recent = (*state["recent"], (reading.level, reading.weight))
+    if not is_due(step):
+        return None
+    steps = len(recent)
+    ones = torch.ones_like(reading.level)
+    levels = torch.stack([state["before"], *(level for level, _ in recent)])
+    weights = torch.stack([state["before_weight"], *(ones if w is None else w for _, w in recent)])
+    summarised = state["summarised"] + steps
+    rate = steps / min(summarised, MEMORY)
+
+    total = weights[1:].sum(0)
+    mean = ratio((levels[1:] * weights[1:]).sum(0), total)
+    mass = torch.lerp(state["mass"], total / steps, rate)
+    batches = ratio(total, mass)
+    average = torch.lerp(state["average"], mean, (batches * (rate / steps)).clamp_(max=1))
+
+    # Successive differences cancel the drift and leave the noise. Readings of weights v and w
+    # differ by a variance of (1/v + 1/w) times that of one row.
+    harmonic = (weights[1:] * weights[:-1] / (weights[1:] + weights[:-1])).nan_to_num_(0.0)
+    fresh = harmonic.sign().sum(0)
+    pairs = torch.add(fresh, state["pairs"], alpha=1 - steps / MEMORY)
+    variance = ratio((levels.diff(dim=0).square_() * harmonic).sum(0), fresh * mass)
+    noise = torch.lerp(state["noise"], variance, ratio(fresh, pairs))
+
+    state.update(recent=(), summarised=summarised, average=average, noise=noise, mass=mass)
+    state.update(before=reading.level, before_weight=weights[-1].clone(), pairs=pairs)
+    return Window(mean, batches, steps)
