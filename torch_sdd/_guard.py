@@ -1,0 +1,66 @@
+"""What happens to a batch that is not finite."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from torch_sdd import _checks
+from torch_sdd._pending import Batch
+
+LONGEST_STREAK = 25
+
+
+class NonFinite(Exception):
+    """Leaves a step early. Its text says what was not finite."""
+
+
+class Guard:
+    def __init__(self, policy: str) -> None:
+        self.policy = _checks.choice("on_nonfinite", policy, ("skip", "raise", "ignore"))
+        self.streak = 0
+
+    def check(self, batches: list[Batch], gradient_norms: list[Tensor]) -> None:
+        """Raise `NonFinite` unless all is finite. This is an ordinary step's one host read."""
+        if self.policy == "ignore":
+            return
+        parts = [part for batch in batches for part in batch.checks] + gradient_norms
+        if not parts:
+            return
+        device = parts[0].device
+        joined = torch.stack([part if part.device == device else part.to(device) for part in parts])
+        if not all(map(math.isfinite, joined.tolist())):
+            raise NonFinite(_culprit(batches))
+
+    def reject(self, cause: str, step: int) -> None:
+        """Warn of a skipped step, or raise if skipping is not allowed or has gone on too long."""
+        advice = "Check the data, lower the learning rate, and look for log(0) or sqrt(0)."
+        if self.policy == "raise":
+            raise FloatingPointError(
+                f"{cause} is NaN or infinite at step {step}; nothing was changed. {advice} "
+                'on_nonfinite="skip" passes over such batches.'
+            ) from None
+        self.streak += 1
+        if self.streak >= LONGEST_STREAK:
+            raise FloatingPointError(
+                f"{self.streak} steps in a row were skipped, the last because {cause} is NaN or "
+                f"infinite. The weights are those of the last good step. {advice}"
+            ) from None
+        message = f"Skipped a step because {cause} is NaN or infinite (non-finite)."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _culprit(batches: list[Batch]) -> str:
+    for batch in batches:
+        bad = [
+            f"constraint {name!r}"
+            for name, entry in batch.entries.items()
+            if not entry.reading.level.isfinite().all()
+        ]
+        if batch.loss is not None and not batch.loss.isfinite():
+            return "the loss" + "".join(f", like {name}," for name in bad[:1])
+        if bad:
+            return bad[0]
+    names = ", ".join(map(repr, batches[-1].entries))
+    return f"a gradient, of the loss or of a constraint ({names})," if names else "a gradient"

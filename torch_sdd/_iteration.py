@@ -1,0 +1,217 @@
+"""One optimizer step: evaluate, check, update the duals, sweep. It happens whole or not at all."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sdd._dual import stages
+from torch_sdd._dual.watchdog import Watchdog
+from torch_sdd._guard import Guard, NonFinite
+from torch_sdd._lagrangian import Lagrangian
+from torch_sdd._pending import Batch
+from torch_sdd._primal import gradient_norms, graph, proximal
+from torch_sdd._primal.backup import Backup
+from torch_sdd._primal.restore import restore_feasibility
+from torch_sdd._primal.sweep import Stationarity, Sweep
+from torch_sdd._sharding import local, whole
+
+Closure = Callable[[], Any]
+
+
+class Evaluator:
+    """Runs the user's closure, and makes sure that `.grad` then holds ∇K."""
+
+    def __init__(self, lagrangian: Lagrangian, guard: Guard, closure: Closure | None) -> None:
+        self._lagrangian = lagrangian
+        self._guard = guard
+        self._closure = closure
+        self.returned: Any = None
+        self.batches: list[Batch] = []
+        self._augmented = False
+
+    def run(self) -> None:
+        lagrangian = self._lagrangian
+        if self._closure is not None:
+            with torch.enable_grad():
+                self.returned = self._closure()
+        self.batches = lagrangian.pending.take()
+        self._augmented = bool(self.batches)
+        if not self._augmented and not self._declined():
+            self.batches = [lagrangian.complete(self._returned_value())]
+
+    def check(self) -> Stationarity:
+        """Stop at a batch that is not finite. Returns the gradients' norms, block by block."""
+        groups = self._lagrangian.base.param_groups
+        grads = [[p.grad for p in group["params"] if p.grad is not None] for group in groups]
+        norms = gradient_norms.norms([grad for block in grads for grad in block])
+        self._guard.check(self.batches, norms)
+        rest = iter(norms)
+        return [[next(rest) for _ in block] for block in grads]
+
+    def value(self) -> Tensor:
+        returned, last = self._returned_value(), self.batches[-1]
+        if returned is None:
+            raise TypeError(
+                "the closure returned no value, which a line search or LBFGS needs. Return the "
+                "tensor that backward() was called on."
+            )
+        assert last.loss is not None and last.total is not None
+        if not self._augmented:
+            return last.total
+        # A closure that returns the bare loss by habit would mislead the search.
+        return torch.where(returned == last.loss, last.total, returned)
+
+    def evaluate(self) -> Tensor:
+        self.run()
+        return self.value()
+
+    def refresh(self) -> None:
+        self.run()
+        self.check()
+
+    def coefficients(self) -> tuple[dict[str, Tensor], dict[str, float]]:
+        duals, rho = {}, {}
+        for name, track in self._lagrangian.tracks.items():
+            assert track.state is not None
+            duals[name] = track.control.offset(track.state).view(track.state["shape"]).clone()
+            rho[name] = float(track.state["rho"])
+        return duals, rho
+
+    def _returned_value(self) -> Tensor | None:
+        value = self.returned
+        if isinstance(value, float | int):
+            device = self._lagrangian.base.param_groups[0]["params"][0].device
+            return torch.tensor(value, dtype=torch.float64 if device.type == "cpu" else None)
+        if isinstance(value, Tensor) and value.numel() == 1:
+            return whole(value.detach()).reshape(())
+        return None
+
+    def _declined(self) -> bool:
+        """Whether the closure passed over its batch, as Lightning's may."""
+        if self._closure is None or self.returned is not None:
+            return False
+        return all(p.grad is None for p in graph.trainable(self._lagrangian.base))
+
+
+class Iteration:
+    def __init__(self, sweep: Sweep, lagrangian: Lagrangian, guard: Guard) -> None:
+        self.sweep = sweep
+        self.lagrangian = lagrangian
+        self.guard = guard
+        self.watchdog = Watchdog(lagrangian.tracks)
+        self.latest: dict[str, Any] = {}  # What `residuals` reports on.
+        self.stage_memory: dict[str, Any] = {}
+        self.state_is_placeholder = False
+        self._checked_blocks: list[tuple[int, ...]] = []
+
+    def check_blocks(self) -> None:
+        """Check the blocks if they have changed, which users and frameworks do in place."""
+        groups = self.sweep.base.param_groups
+        marks = [(id(g["params"]), id(g.get("prox")), id(g.get("minimizer"))) for g in groups]
+        if marks == self._checked_blocks:
+            return
+        self.sweep.check_blocks()
+        if self.sweep.step_rule or any(group.get("minimizer") for group in groups):
+            for name, track in self.lagrangian.tracks.items():
+                if track.control.schedule is None:
+                    raise ValueError(
+                        f"constraint {name!r} has no rho, but a LipschitzStep or a block's "
+                        '"minimizer" works from a given one. Pass a number or a schedule as rho.'
+                    )
+        self._checked_blocks = list(marks)
+
+    def step(self, closure: Closure | None) -> Any:
+        if closure is None and self._is_initialising():
+            self._initialise_state()
+            return None
+        evaluator = Evaluator(self.lagrangian, self.guard, closure)
+        try:
+            reason = self.sweep.why_closure()
+            if closure is None and reason is not None:
+                raise RuntimeError(
+                    f"{reason}, so call step(closure), with a closure that zeroes the "
+                    "gradients, computes the loss, calls backward and returns the value."
+                )
+            self.check_blocks()
+            evaluator.run()
+            returned = evaluator.returned
+            if evaluator.batches:
+                self._move(evaluator, evaluator.check())
+        except NonFinite as cause:
+            self.guard.reject(str(cause), self.lagrangian.steps)
+        finally:
+            self.lagrangian.pending.take()
+        return returned
+
+    def _move(self, evaluator: Evaluator, norms: Stationarity) -> None:
+        lagrangian, sweep, batches = self.lagrangian, self.sweep, evaluator.batches
+        if self.state_is_placeholder:
+            sweep.base.state.clear()
+            self.state_is_placeholder = False
+        backup = Backup(sweep.base) if sweep.may_fail_midway() else None
+        # Their entries are replaced and never written into, so shallow copies will do.
+        memories = {key: dict(memory) for key, memory in sweep.memory.items()}
+        regulariser = sweep.regulariser()
+        readings, undo = lagrangian.commit(batches)
+        lagrangian.duals_held = True
+        try:
+            stationarity = sweep.run(evaluator, norms)
+            if backup is not None:
+                self._check_weights()
+            stage_memory = dict(self.stage_memory)
+            steps = lagrangian.steps + 1
+            stages.after_step(
+                lagrangian.tracks, readings, stationarity, steps, stage_memory, self._restore
+            )
+        except BaseException:
+            for name, track in lagrangian.tracks.items():
+                track.undo(undo[name])
+            sweep.memory = memories
+            if backup is not None:
+                backup.restore()
+            raise
+        finally:
+            lagrangian.duals_held = False
+        lagrangian.count_step()
+        self.guard.streak, self.stage_memory = 0, stage_memory
+        self.latest = {
+            "losses": [batch.loss for batch in batches if batch.loss is not None],
+            "readings": {name: tuple(reading) for name, reading in readings.items()},
+            "regulariser": regulariser,
+            "stationarity": stationarity,
+        }
+        self.watchdog.note(batches[-1].entries)
+        if self.guard.policy != "ignore":
+            self.watchdog.review(lagrangian.steps)
+
+    def _check_weights(self) -> None:
+        if self.guard.policy != "ignore":
+            weights = gradient_norms.norms([p.detach() for p in graph.trainable(self.sweep.base)])
+            if not gradient_norms.total(weights).isfinite():
+                raise NonFinite("a weight after the update")
+
+    def _restore(self, tol: float) -> bool:
+        constraints, groups = self.lagrangian.constraints, self.sweep.base.param_groups
+        if any(constraint._required for constraint in constraints.values()):
+            return False
+        return restore_feasibility(constraints, groups, None, tol, self.lagrangian.ranks).success
+
+    def _is_initialising(self) -> bool:
+        """Whether this is the empty step by which torch.distributed.checkpoint creates state."""
+        base = self.sweep.base
+        if base.state or any(group.get("lr") != 0 for group in base.param_groups):
+            return False
+        grads = [p.grad for p in graph.trainable(base)]
+        return all(g is not None and not g.is_sparse and not local(g).any() for g in grads)
+
+    def _initialise_state(self) -> None:
+        base = self.sweep.base
+        if not self.sweep.solves_subproblems:
+            base.step()
+            for group in base.param_groups:
+                if group.get("prox") is not None:
+                    proximal.init_state(base, group)
+        # Adam has now counted a step, so the first real one must start from nothing again.
+        self.state_is_placeholder = bool(base.state)

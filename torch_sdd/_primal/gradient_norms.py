@@ -1,0 +1,49 @@
+"""Gradient norms, which serve both the check for NaN and the stationarity report."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_sdd._sharding import is_sharded, whole
+
+_LARGE = 1 << 16
+
+
+def norms(grads: Sequence[Tensor]) -> list[Tensor]:
+    """The norm of each tensor, in float32 or better. Sharded tensors share one collective."""
+    if not grads:
+        return []
+    if all(_is_ordinary(grad) for grad in grads):
+        return list(torch._foreach_norm(list(grads)))
+    found = [_norm(grad) for grad in grads]
+    sharded = [k for k, norm in enumerate(found) if is_sharded(norm)]
+    if sharded:
+        joined = whole(torch.stack([found[k] for k in sharded]))
+        for k, norm in zip(sharded, joined, strict=True):
+            found[k] = norm
+    return found
+
+
+def total(parts: Sequence[Tensor]) -> Tensor:
+    """The norm of a vector whose parts have these norms."""
+    if not parts:
+        return torch.zeros(())
+    return torch.linalg.vector_norm(torch.stack([part.to(parts[0].device) for part in parts]))
+
+
+def _is_ordinary(grad: Tensor) -> bool:
+    plain = type(grad) is Tensor and grad.element_size() >= 4 and not grad.is_sparse
+    return plain and not (grad.is_cpu and grad.numel() > _LARGE)
+
+
+def _norm(grad: Tensor) -> Tensor:
+    if grad.is_sparse:
+        grad = grad.coalesce().values()
+    if grad.element_size() < 4:
+        return torch.linalg.vector_norm(grad, dtype=torch.float32)
+    if grad.is_cpu and not is_sharded(grad) and grad.is_contiguous() and not grad.is_complex():
+        # BLAS is faster on the CPU than torch's own reduction.
+        flat = grad.view(-1)
+        return flat.dot(flat).sqrt()
+    return torch.linalg.vector_norm(grad)

@@ -1,0 +1,97 @@
+"""Extra backward passes that tell automatic mode the scale of the problem."""
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_sdd._constraints.pooling import Pooled, Ranks
+from torch_sdd._primal import gradient_norms, graph, metric
+from torch_sdd._sharding import is_sharded, laid_out_like, whole
+
+# Adam's denominator is near 0 for a weight that has had no gradient yet, but will not stay so
+# once the constraint pushes on it. A push of this share of |∇f| is assumed.
+_LEAST_PUSH = 0.1
+
+
+def allow_under_compile() -> None:
+    """Keep `torch.compile` from reusing saved activations, which a second backward needs."""
+    torch._functorch.config.donated_buffer = False
+
+
+class Prober:
+    """Probes on one batch. With `loss` None, `.grad` already holds the loss's gradient."""
+
+    def __init__(self, base: Optimizer, ranks: Ranks, peak_lrs: list[float], loss: Tensor | None):
+        self._base = base
+        self._ranks = ranks
+        self._params = graph.trainable(base)
+        top = max(peak_lrs)
+        self._blocks = {
+            p: (group, lr / top if top > 0 else 1.0)
+            for group, lr in zip(base.param_groups, peak_lrs, strict=True)
+            for p in group["params"]
+        }
+        self._in_step = loss is None
+        grads = [p.grad for p in self._params] if loss is None else self._gradients(loss, None)
+        self._objective = _length(grads)
+
+    def __call__(self, value: Tensor, pooled: Pooled, directions: list[Tensor]) -> Tensor:
+        """For each direction d, the row (|∇f|, |J|, gain), with J = ∇<d, value>.
+
+        The gain is how far <d, value> moves in a step under a steady unit force, per unit of
+        the largest learning rate.
+        """
+        rows = []
+        for direction in directions:
+            grads = self._gradients(value, pooled.to_local(direction))
+            length = _length(grads).to(value)
+            objective = self._objective.to(value)
+            push = _LEAST_PUSH * torch.where(objective > 0, objective / length, 1.0)
+            gain = torch.zeros_like(length)
+            for k, p in enumerate(self._params):
+                grad, grads[k] = grads[k], None  # Frees each gradient once it is used.
+                if grad is not None:
+                    gain = gain + self._gain(p, grad, push).to(value)
+            rows.append(torch.stack([objective, length, gain]))
+        table = torch.stack(rows)
+        if self._ranks.count > 1:
+            table = self._ranks.sum(table.nan_to_num(0.0, 0.0).square()).div(self._ranks.count)
+            return table.sqrt()
+        return table
+
+    def _gain(self, param: Tensor, grad: Tensor, push: Tensor) -> Tensor:
+        group, share = self._blocks[param]
+        size = (grad.to_dense() if grad.is_sparse else grad).abs()
+        size = laid_out_like(size.float() if size.element_size() < 4 else size, param)
+        unit = metric.unit_step(self._base, group, param)
+        if not metric.is_adaptive(self._base):
+            return whole(size.square_().sum()) * share * (1.0 if unit is None else unit)
+        push = push.to(size.device)
+        if unit is None:
+            return whole(size.sum()) * share / push
+        # J² / (D + push·|J|), arranged to need no further temporary of the parameter's size.
+        reach = size * unit if not isinstance(unit, Tensor) else unit.to(size.dtype).mul_(size)
+        reach = reach.reciprocal_().add_(push.item() if is_sharded(reach) else push)
+        return whole(size.div_(reach).sum()) * share
+
+    def _gradients(self, output: Tensor, direction: Tensor | None) -> list[Tensor | None]:
+        opaque = not self._in_step and graph.is_opaque(output, self._params)
+        if opaque and self._ranks.count > 1 and not any(map(is_sharded, self._params)):
+            raise RuntimeError(
+                "automatic mode needs extra backward passes, which DDP cannot take through "
+                "reentrant activation checkpointing. Pass use_reentrant=False, or give rho."
+            )
+        try:
+            return graph.gradients(output, direction, self._params, opaque=opaque)
+        except RuntimeError as error:
+            if "donated buffer" not in str(error):
+                raise
+            raise RuntimeError(
+                "automatic mode needs extra backward passes, but the model was compiled to allow "
+                "only one. Create the ConstrainedOptimizer before the compiled model first runs, "
+                "or call torch.compiler.reset()."
+            ) from error
+
+
+def _length(grads: list[Tensor | None]) -> Tensor:
+    return gradient_norms.total(gradient_norms.norms([g for g in grads if g is not None]))
