@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from functools import cache
 from typing import Any
 
 import torch
@@ -17,7 +16,7 @@ def unit_step(base: optim.Optimizer, group: _Group, param: Tensor) -> Tensor | f
     An adaptive base gives a new tensor shaped like `param`, in float32 or better. None means
     that the optimizer is unknown, or has not stepped on `param` yet.
     """
-    kind = _kind(type(base))
+    kind = _kind(base)
     if kind is optim.SGD:
         beta = momentum(group)
         return (1 - group["dampening"]) / (1 - beta) if beta else 1.0
@@ -43,7 +42,7 @@ def is_adaptive(base: optim.Optimizer) -> bool:
 
 def is_exact(base: optim.Optimizer, group: _Group) -> bool:
     """Whether a steady gradient g settles into the step lr · unit_step · g, and nothing else."""
-    kind = _kind(type(base))
+    kind = _kind(base)
     # ASGD lags lr by a step. Adadelta and centred RMSprop speed up without end on a steady g.
     if kind in (None, optim.ASGD, optim.Adadelta) or group.get("centered"):
         return False
@@ -58,8 +57,8 @@ def readable(value: Tensor | float) -> Tensor | float:
     return float(value)
 
 
-@cache
-def _kind(cls: type[optim.Optimizer]) -> type | None:
+def _kind(base: optim.Optimizer) -> type | None:
+    cls = type(base)
     # A subclass with a step of its own may do anything.
     if not getattr(inspect.unwrap(cls.step), "__module__", "").startswith("torch.optim."):
         return None

@@ -23,7 +23,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_sdd._primal.metric import is_adaptive, is_exact, momentum, readable, unit_step
 from torch_sdd._sharding import local, whole
-from torch_sdd.prox._block import apply, block_value, check_fit
+from torch_sdd.prox._block import apply, block_value, check_fit, normal_parts
 from torch_sdd.prox._operator import Operator, Step, lift
 from torch_sdd.prox._registry import is_builtin, resolve
 
@@ -43,8 +43,11 @@ _Group = Mapping[str, Any]
 _SUBGRADIENT = "prox_subgradient"
 _PEAK = "prox_peak_gradient"
 _PEAK_DECAY = 0.99
+_RATE = 0.05
 # How far a penalty may pull in one step, in steps of an adaptive base. Rest needs about 1.
 _REACH = 2.0
+# The most that t s̄ may be, in the same steps.
+_LONGEST_SHIFT = 1000.0
 
 # Between feed_back and prox_step: each parameter's own .grad, or _ADDED if s̄ went into it.
 _borrowed: WeakIdKeyDictionary = WeakIdKeyDictionary()
@@ -128,6 +131,8 @@ def _check_base(base: optim.Optimizer, group: _Group, operator: Operator) -> Non
         cause = "it takes many steps at once, on a loss that it assumes smooth. Use solve() or Adam"
     elif isinstance(base, optim.SparseAdam):
         cause = "it skips the rows without a gradient. Use Adagrad, or Adam with dense gradients"
+    elif isinstance(base, optim.Rprop):
+        cause = "its steps follow neither lr nor the gradient's size. Use Adam"
     elif group.get("lr") is None:
         cause = "the group has no 'lr' to size the prox step by. Set one"
     elif momentum(group) >= 1 or (momentum(group) and group.get("dampening", 0) >= 1):
@@ -178,19 +183,23 @@ def _with_feedback(
     shifted = [
         lift(p) + step * lift(state[_SUBGRADIENT]) for p, state in zip(params, states, strict=True)
     ]
-    # s̄ must change more slowly than the base's average of gradients can follow.
-    rate = min(0.05, (1 - momentum(group)) / 2)
-    norms = []
-    for param, state, x in zip(params, states, apply(operator, shifted, step), strict=True):
-        y, average = lift(param), lift(state[_SUBGRADIENT])
-        change = _per_step(y - x, step)
+    # κ: s̄ must change slowly enough for the base's average of gradients to follow.
+    rate = min(_RATE, (1 - momentum(group)) / 2)
+    points = apply(operator, shifted, step)
+    del shifted
+    norms, averages = [], []
+    for param, state, x in zip(params, states, points, strict=True):
+        change, average = _per_step(lift(param) - x, step), lift(state[_SUBGRADIENT])
         norms.append(_norm((average + change).add_(_descent_gradient(group, param))))
-        average = average.add(change, alpha=rate)
+        averages.append(change.mul_(rate).add_(average))
+    # On a sphere the normal turns with x. An s̄ that lagged behind would drag x back.
+    averages = normal_parts(operator, points, averages)
+    for param, state, x, average in zip(params, states, points, averages, strict=True):
         # s̄ only has to cancel the gradient. A jump from an infeasible start, or rounding at a
         # tiny lr, would pass for a huge subgradient.
         size, most = _rms(average), 2 * lift(state[_PEAK])
         state[_SUBGRADIENT].copy_(average.mul_(torch.where(size > most, most / size, 1.0)))
-        param.copy_(_within_reach(base, group, operator, y, x))
+        param.copy_(_within_reach(base, group, operator, lift(param), x))
     return norms
 
 
@@ -201,31 +210,52 @@ def _feedback_step(
     params: Sequence[Tensor],
     states: Sequence[Mapping[str, Tensor]],
 ) -> Step:
-    """A t near the base's own step per unit of gradient, with t s̄ no longer than a step."""
+    """A t near the base's own step per unit of gradient.
+
+    With a much smaller t, the curvature of g would reach the weights only through the two lags
+    of s̄ and of momentum, and they would circle the solution.
+    """
     lr = readable(group["lr"])
-    step = lr
     if is_adaptive(base):
         elementwise = operator.separable and not operator.whole_block
-        scales = []
-        for param, state in zip(params, states, strict=True):
-            unit, average = unit_step(base, group, param), lift(state[_SUBGRADIENT])
-            # The denominator fades once s̄ cancels the gradient, so s̄ has to stand in for it.
-            if not isinstance(unit, Tensor):
-                scale = torch.maximum(lift(state[_PEAK]), _rms(average))
-            elif elementwise:
-                scale = torch.maximum(unit.reciprocal_(), average.abs())
-            else:
-                scale = torch.maximum(_rms(unit.reciprocal_()), _rms(average))
-            # Without any gradient there is no scale, and the denominator is a bare eps.
-            scales.append(torch.where(state[_PEAK] > 0, scale, 0.0))
+        scales = [
+            _gradient_scale(unit_step(base, group, param), state, elementwise)
+            for param, state in zip(params, states, strict=True)
+        ]
         scale = scales[0] if len(scales) == 1 else _pooled(scales, params)
         step = lr / torch.where(scale > 0, scale, 1.0)
-    if operator.is_set and not operator.convex:
-        # A shift as long as the weights could land nearer to another part of the set.
-        push = torch.stack([_largest(state[_SUBGRADIENT]) for state in states]).amax()
-        room = _pooled([_rms(p) for p in params], params) / 2
-        step = torch.where((step * push > room) & (room > 0), room / push, step)
-    return step
+    else:
+        # On a nonconvex set, momentum's long t would hop between its parts for ever.
+        hops = operator.is_set and not operator.convex
+        step = lr if hops else lr / (1 - momentum(group))
+    if operator.convex or operator.is_set is False:
+        return step
+
+    # A shift as large as the weights could land nearer to another part of a nonconvex set.
+    pairs = [(lift(p), lift(state[_SUBGRADIENT])) for p, state in zip(params, states, strict=True)]
+    size = _pooled([_rms(x) for x, _ in pairs], params)
+    longest = size / (2 * torch.stack([_largest(s) for _, s in pairs]).amax())
+    if operator.is_set is None:
+        # Nothing is declared. A penalty would lose its zeros with a shift shorter than a step,
+        # and an s̄ that points outward, as on a ball, needs no limit.
+        push = _pooled([_rms(s) for _, s in pairs], params)
+        longest = longest.clamp_min(lr / push) if is_adaptive(base) else lr * torch.ones_like(push)
+        along = sum(whole((x * s).sum()) for x, s in pairs) / sum(p.numel() for p in params)
+        longest = longest.masked_fill(along > size * push / 2, torch.inf)
+    return torch.where((longest > 0) & (longest < step), longest, step)
+
+
+def _gradient_scale(
+    unit: Tensor | float | None, state: Mapping[str, Tensor], elementwise: bool
+) -> Tensor:
+    """An adaptive base's denominator, or a stand-in for it; 0 if there has been no gradient."""
+    average, peak = lift(state[_SUBGRADIENT]), lift(state[_PEAK])
+    if not isinstance(unit, Tensor):
+        return torch.maximum(peak, _rms(average))
+    size = torch.abs if elementwise else _rms
+    # The denominator fades once s̄ cancels the gradient, and y would drown in y + t s̄.
+    scale = torch.maximum(size(unit.reciprocal_()), size(average) / _LONGEST_SHIFT)
+    return torch.where(peak > 0, scale, 0.0)
 
 
 def _within_reach(
@@ -302,7 +332,8 @@ def _rms(x: Tensor) -> Tensor:
 
 
 def _largest(x: Tensor) -> Tensor:
-    return whole(lift(x).abs().max()) if x.numel() else _norm(x)
+    # Gathered first, because a rank's shard may be empty, and then has no maximum.
+    return whole(x).abs().max() if x.numel() else _norm(x)
 
 
 def _pooled(sizes: Sequence[Tensor], params: Sequence[Tensor]) -> Tensor:

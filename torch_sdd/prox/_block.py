@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sdd._sharding import is_sharded, laid_out_like, local, whole
-from torch_sdd.prox._operator import Builtin, Operator, Step, lift
+from torch_sdd.prox._operator import Builtin, Hollow, Operator, Step, lift
 from torch_sdd.prox._registry import is_builtin
 from torch_sdd.prox._sets import Box
 
@@ -23,11 +23,7 @@ def apply(
     steps = list(step) if isinstance(step, Sequence) else [step] * len(tensors)
     if not (operator.whole_block and tensors):
         return [_apply_to_one(operator, x, t) for x, t in zip(tensors, steps, strict=True)]
-    parts = _call(operator, _joined(tensors), steps[0]).split([x.numel() for x in tensors])
-    return [
-        laid_out_like(part.reshape(x.shape).to(x.device, x.dtype), x)
-        for part, x in zip(parts, tensors, strict=True)
-    ]
+    return _split(_call(operator, _joined(tensors), steps[0]), tensors)
 
 
 @torch.no_grad()
@@ -61,6 +57,20 @@ def check_fit(operator: Operator, tensors: Sequence[Tensor]) -> None:
                 operator._check_shape(tuple(x.shape))
 
 
+def normal_parts(
+    operator: Operator, points: Sequence[Tensor], vectors: list[Tensor]
+) -> list[Tensor]:
+    """The parts of `vectors` that are normal at `points`, on a hollow set; else `vectors`."""
+    if not isinstance(operator, Hollow) or not any(x.numel() for x in points):
+        return vectors
+    if operator.whole_block:
+        return _split(operator._normal_part(_joined(points), _joined(vectors)), vectors)
+    return [
+        laid_out_like(operator._normal_part(whole(x), whole(v)), v)
+        for x, v in zip(points, vectors, strict=True)
+    ]
+
+
 def _apply_to_one(operator: Operator, x: Tensor, step: Step) -> Tensor:
     if not is_sharded(x):
         return _call(operator, x, step)
@@ -82,6 +92,13 @@ def _ignores_position(operator: Operator) -> bool:
 def _joined(tensors: Sequence[Tensor]) -> Tensor:
     flat = [whole(x).reshape(-1).to(tensors[0].device) for x in tensors]
     return flat[0] if len(flat) == 1 else torch.cat(flat)
+
+
+def _split(joined: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [
+        laid_out_like(part.reshape(x.shape).to(x.device, x.dtype), x)
+        for part, x in zip(joined.split([x.numel() for x in tensors]), tensors, strict=True)
+    ]
 
 
 def _call(operator: Operator, x: Tensor, step: Step) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sdd._checks import integer, number
-from torch_sdd.prox._operator import Builtin, Step
+from torch_sdd.prox._operator import Builtin, Hollow, Step
 
 
 class _Spectral(Builtin):
@@ -87,14 +87,12 @@ class SpectralBall(_Spectral):
         return self._spectrum(x) <= self.radius * (1 + slack)
 
 
-class Orthonormal(_Spectral):
+class Orthonormal(_Spectral, Hollow):
     """The set X Xᵀ = I (`dim=1`: orthonormal rows) or Xᵀ X = I (`dim=0`: columns).
 
     `dim=None` takes whichever the shape allows. A convolution's weight is read as
     (out channels, the rest).
     """
-
-    is_set = True
 
     def __init__(self, dim: int | None = None) -> None:
         if isinstance(dim, bool) or dim not in (None, 0, 1, -1, -2):
@@ -118,6 +116,13 @@ class Orthonormal(_Spectral):
 
     def _contains(self, x: Tensor, slack: float) -> Tensor:
         return (self._spectrum(x) - 1).abs() <= slack
+
+    def _normal_part(self, x: Tensor, s: Tensor) -> Tensor:
+        shape, x, s = x.shape, x.flatten(1), s.flatten(1)
+        wide = x.shape[0] <= x.shape[1]
+        product = x @ s.T if wide else x.T @ s
+        symmetric = (product + product.T) / 2
+        return (symmetric @ x if wide else x @ symmetric).reshape(shape)
 
 
 def _factorable(x: Tensor) -> Tensor:

@@ -104,6 +104,16 @@ class Builtin(Operator):
         raise NotImplementedError
 
 
+class Hollow(Builtin):
+    """A set that curves around an empty centre."""
+
+    is_set = True
+
+    def _normal_part(self, x: Tensor, s: Tensor) -> Tensor:
+        """The part of `s` that is normal to the surface through `x`."""
+        raise NotImplementedError
+
+
 class OnVectors(Builtin):
     """Acts on each vector along `dim`, or on the whole block. Formulas see them as last axis."""
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_sdd._checks import integer, number
 from torch_sdd._sharding import whole
-from torch_sdd.prox._operator import Builtin, Dim, OnVectors, Step, length
+from torch_sdd.prox._operator import Builtin, Dim, Hollow, OnVectors, Step, length
 
 
 class Box(Builtin):
@@ -106,13 +106,18 @@ class Ball(OnVectors):
         return length(self._vectors(x)) <= self.radius * (1 + slack)
 
 
-class Sphere(OnVectors):
+class _Shell(OnVectors, Hollow):
+    def _normal_part(self, x: Tensor, s: Tensor) -> Tensor:
+        dims = self._dims(x.ndim)
+        squares = x.square().sum(dims, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
+        return x * ((x * s).sum(dims, keepdim=True) / squares)
+
+
+class Sphere(_Shell):
     """The set ‖v‖₂ = radius, for each vector v along `dim`, or for the whole block.
 
     Every point is nearest to the zero vector; it goes to the one with equal positive elements.
     """
-
-    is_set = True
 
     def __init__(self, radius: float = 1.0, dim: Dim = None) -> None:
         self.radius = number("radius", radius)
@@ -125,10 +130,8 @@ class Sphere(OnVectors):
         return (length(self._vectors(x)) - self.radius).abs() <= self.radius * slack
 
 
-class Annulus(OnVectors):
+class Annulus(_Shell):
     """The set inner ≤ ‖v‖₂ ≤ outer, for each vector v along `dim`, or for the whole block."""
-
-    is_set = True
 
     def __init__(self, inner: float, outer: float, dim: Dim = None) -> None:
         self.inner = number("inner", inner)
