@@ -155,7 +155,8 @@ def _in_metric(
     base: optim.Optimizer, group: _Group, operator: Operator, params: Sequence[Tensor]
 ) -> list[Tensor]:
     unit = unit_step(base, group, params[0])
-    step = readable(group["lr"]) * (1.0 if unit is None else unit)
+    step = 1.0 if unit is None else unit
+    step *= readable(group["lr"])
     points = [lift(p) for p in params]
     norms = []
     for param, y, x in zip(params, points, apply(operator, points, step), strict=True):
@@ -216,6 +217,7 @@ def _feedback_step(
     of s̄ and of momentum, and they would circle the solution.
     """
     lr = readable(group["lr"])
+    step: Step
     if is_adaptive(base):
         elementwise = operator.separable and not operator.whole_block
         scales = [
@@ -269,7 +271,7 @@ def _within_reach(
         return x
     reach = _REACH * readable(group["lr"]) / (1 - (group.get("momentum") or 0.0))
     if operator.separable:
-        return x.clamp(y - reach, y + reach)
+        return x.clamp_min_(y - reach).clamp_max_(y + reach)
     pull = _rms(x - y)
     return torch.where(pull > reach, y + (x - y) * (reach / pull), x)
 
@@ -319,7 +321,7 @@ def _trainable(group: _Group) -> list[Tensor]:
 def _per_step(move: Tensor, step: Step) -> Tensor:
     """move/step, in place. A step of 0 reveals no subgradient, and gives 0."""
     if isinstance(step, Tensor):
-        return move.div_(step).masked_fill_(step == 0, 0.0)
+        return move.div_(step).nan_to_num_(0.0, 0.0, 0.0)
     return move.div_(step) if step else move.zero_()
 
 
