@@ -11,6 +11,8 @@ from torch_sdd._optimizer import ConstrainedOptimizer
 from torch_sdd._primal.restore import Restoration
 from torch_sdd._primal.step_rules import LipschitzStep
 from torch_sdd._residuals import Residuals
+from torch_sdd._solve.result import SolveResult
+from torch_sdd._solve.run import solve
 from torch_sdd.prox import register_prox
 
 __version__ = "1.0.0"
@@ -27,9 +29,11 @@ __all__ = [
     "Residuals",
     "Restoration",
     "ScaledDualDescent",
+    "SolveResult",
     "TensorBoardLogger",
     "UnscaledDualDescent",
     "fairness",
     "prox",
     "register_prox",
+    "solve",
 ]

@@ -9,19 +9,66 @@ from torch import Tensor
 
 from torch_sdd._primal import proximal
 from torch_sdd._sharding import laid_out_like, whole
-from torch_sdd.prox._operator import Operator
+
+
+_NO_STEP = 1e-30  # As its step vanishes, a prox becomes the projection onto the domain of g.
+
+
+class Block:
+    """One group's trainable weights, with g acting on them as a vector."""
+
+    def __init__(self, group: dict[str, Any]) -> None:
+        self.params: list[Tensor] = [p for p in group["params"] if p.requires_grad]
+        self.size = sum(p.numel() for p in self.params)
+        self.operator = operator = proximal.operator_of(group)
+        self.confines = operator is not None and operator.is_set is not False
+        self.separable = operator is not None and operator.separable and not operator.whole_block
+
+    def prox(self, vector: Tensor, step: float | Tensor) -> Tensor:
+        """`step` may have one entry per weight if the block is `separable`."""
+        if self.operator is None:
+            return vector
+        given = self._admit(vector)
+        steps = self._admit(step) if isinstance(step, Tensor) else step
+        moved = proximal.apply(self.operator, given, steps)
+        if not proximal.is_builtin(self.operator):
+            # Rounding to the weights' precision must not pass for a move.
+            parts = zip(moved, given, _shaped(vector, self.params), strict=True)
+            moved = [torch.where(new == old, exact, new.to(exact)) for new, old, exact in parts]
+        return torch.cat([part.reshape(-1) for part in moved])
+
+    def value(self, vector: Tensor) -> float:
+        """g at `vector`; 0 for a set."""
+        if self.operator is None or self.operator.is_set:
+            return 0.0
+        return float(proximal.block_value(self.operator, self._admit(vector)))
+
+    def _admit(self, vector: Tensor) -> list[Tensor]:
+        parts = _shaped(vector, self.params)
+        if self.operator is None or proximal.is_builtin(self.operator):
+            return parts
+        return [part.to(p.device, p.dtype) for part, p in zip(parts, self.params, strict=True)]
 
 
 class FlatBlocks:
-    """The trainable weights of some groups, joined in float32 or better."""
+    """The trainable weights of some groups, joined in float32 or better.
 
-    def __init__(self, groups: Sequence[dict[str, Any]]) -> None:
-        self.blocks = [[p for p in group["params"] if p.requires_grad] for group in groups]
-        self.operators = [proximal.operator_of(group) for group in groups]
-        self.params: list[Tensor] = [p for block in self.blocks for p in block]
-        self.sizes = [sum(p.numel() for p in block) for block in self.blocks]
+    With `precise`, vectors are in float64 wherever the device has it.
+    """
+
+    def __init__(self, groups: Sequence[dict[str, Any]], *, precise: bool = False) -> None:
+        self.blocks = [Block(group) for group in groups]
+        self.params = [p for block in self.blocks for p in block.params]
+        self.has_prox = any(block.operator is not None for block in self.blocks)
+        self.has_sets = any(block.confines for block in self.blocks)
         dtypes = [p.dtype for p in self.params]
-        self.dtype = reduce(torch.promote_types, dtypes, torch.float32)
+        if any(dtype.is_complex for dtype in dtypes):
+            raise TypeError(
+                "solve, the line search and restore_feasibility need real parameters, got complex "
+                "ones. Keep a real tensor, and read it through torch.view_as_complex."
+            )
+        wide = precise and not any(p.is_mps for p in self.params)
+        self.dtype = reduce(torch.promote_types, dtypes, torch.float64 if wide else torch.float32)
         self.eps = max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
 
     def join(self, tensors: Sequence[Tensor | None]) -> Tensor:
@@ -49,27 +96,27 @@ class FlatBlocks:
         parts = zip(self.params, _shaped(vector, self.params), strict=True)
         return [laid_out_like(part.to(p.device, p.dtype), p) for p, part in parts]
 
-    def by_block(self, vector: Tensor) -> Iterator[tuple[Operator | None, Tensor, list[Tensor]]]:
-        """Each block's operator, its part of `vector`, and that part in the weights' shapes."""
-        parts = vector.split(self.sizes)
-        for operator, part, block in zip(self.operators, parts, self.blocks, strict=True):
-            yield operator, part, [] if operator is None else _shaped(part, block)
+    def by_block(self, *vectors: Tensor) -> Iterator[tuple[Any, ...]]:
+        """Each block that has weights, with its part of each of `vectors`."""
+        sizes = [block.size for block in self.blocks]
+        parts = zip(self.blocks, *(vector.split(sizes) for vector in vectors), strict=True)
+        return (part for part in parts if part[0].size)
 
     def prox(self, vector: Tensor, step: float) -> Tensor:
-        """Each block's prox at its part of `vector`."""
-        parts = []
-        for operator, part, tensors in self.by_block(vector):
-            moved = [part] if operator is None else proximal.apply(operator, tensors, step)
-            parts += [tensor.reshape(-1) for tensor in moved]
-        return torch.cat(parts)
+        return torch.cat([block.prox(part, step) for block, part in self.by_block(vector)])
 
-    def regulariser(self, vector: Tensor) -> float:
-        """Σ g_i at `vector`, leaving out the sets."""
-        return sum(
-            float(proximal.block_value(operator, tensors))
-            for operator, _, tensors in self.by_block(vector)
-            if operator is not None and not operator.is_set
-        )
+    def project(self, vector: Tensor) -> Tensor:
+        """The nearest point at which every g_i is finite."""
+        if not self.has_sets:
+            return vector
+        parts = self.by_block(vector)
+        return torch.cat([b.prox(part, _NO_STEP) if b.confines else part for b, part in parts])
+
+    def contains(self, vector: Tensor) -> bool:
+        """Whether `vector` is in the sets, up to the rounding of a projection."""
+        if not self.has_sets:
+            return True
+        return bool((self.project(vector) - vector).norm() <= 64 * self.eps * vector.norm())
 
 
 def _shaped(vector: Tensor, params: Sequence[Tensor]) -> list[Tensor]:

@@ -2,7 +2,7 @@
 
 Each step solves, by conjugate gradients,
 
-    min_d  λ/2 |d|² + ½ Σ_k (e_k(h + J d) / |J_k|)² + ½ dist²(x + d, sets)
+    min_d  λ/2 |d|² + ½ Σ_k (e_k(h + J d) / |J_k|)² + κ/2 dist²(x + d, sets)
 
 where e is the excess over a region slightly inside the tolerance. Dividing by |J_k| turns every
 term into a distance in weight space, so that units drop out and the damping λ is a pure number.
@@ -24,7 +24,7 @@ _TRIALS = 150
 _PATIENCE = 25  # Trials allowed without the violation falling by a hundredth.
 _INNER = 60
 _SHORTENINGS = 8
-_NO_STEP = 1e-20  # As its step vanishes, a prox becomes the projection onto the domain of g.
+_SET_WEIGHT = 30.0  # Sets count for more than constraints, because the trial is projected anyway.
 
 
 class GaussNewton:
@@ -40,18 +40,14 @@ class GaussNewton:
     ) -> None:
         self._constraints, self._measure, self._ranks = constraints, measure, ranks
         self._weights, self._tol = weights, tol
-        self._has_sets = any(op is not None and op.is_set is not False for op in weights.operators)
         self.steps = 0
         self.free = torch.ones_like(weights.read())  # 0 for a weight that must not move.
 
     def look(self, point: Tensor | None = None) -> Linearisation:
         """Move to the nearest point to `point` in the sets, if given, and read the constraints."""
         if point is not None:
-            self._weights.write(self.project(point))
+            self._weights.write(self._weights.project(point))
         return Linearisation(self._constraints, self._measure, self._weights, self._ranks)
-
-    def project(self, point: Tensor) -> Tensor:
-        return self._weights.prox(point, _NO_STEP) if self._has_sets else point
 
     def violations(self, at: Linearisation) -> Tensor:
         """Each constraint's worst violation."""
@@ -84,7 +80,7 @@ class GaussNewton:
             gain = float((before - after) / (before - self._merit(at, predicted, weight)).abs())
             waited, fresh = waited + 1, gain > 0.1 and bool(trial.level.isfinite().all())
             if not fresh:
-                damping = max(8 * damping, 1e-4 * 4**waited)
+                damping = max(4 * waited * damping, 1e-8)
                 at = self.look(at.point)
                 continue
             damping = max(damping / 8, 1e-12) if gain > 0.75 else damping * (1 + (gain < 0.3))
@@ -133,8 +129,9 @@ class GaussNewton:
 
         def forces(move: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
             direct = damping * (move - shift)
-            if self._has_sets:
-                direct = direct + ((at.point + move) - self.project(at.point + move))
+            if self._weights.has_sets:
+                outside = (at.point + move) - self._weights.project(at.point + move)
+                direct = direct + _SET_WEIGHT * (1 + damping) * outside
             return direct, weight * self._excess(at, level, weight)
 
         def derivative(size: float) -> float:
@@ -159,6 +156,9 @@ class GaussNewton:
             move, level = move + size * direction, level + size * response
             if size * direction.norm() <= 1e-6 * move.norm():
                 break
+        if self._weights.has_sets:
+            move = self._weights.project(at.point + move) - at.point
+            level = at.level + slope * at.push(move)
         return move, level
 
     def _secant(

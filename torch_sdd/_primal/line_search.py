@@ -1,12 +1,17 @@
-"""Proximal gradient steps whose size is found by trial."""
+"""Steps whose size is found by trial."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_sdd._primal import gradient_norms, proximal
+from torch_sdd._primal import quasi_newton
+from torch_sdd._primal.flat import FlatBlocks
+from torch_sdd._primal.trials import Point, Trials
+
+_TRIALS = 60
+_LONGEST = 1e30
 
 
 def search(
@@ -15,35 +20,52 @@ def search(
     evaluate: Callable[[], Tensor],
     memory: dict[str, Any],
     accelerate: bool,
-) -> tuple[Tensor, list[Tensor]]:
-    """Move `groups` together. Returns the new value of K, and each group's stationarity.
+) -> None:
+    """Move `groups` together, or leave them where they are if no trial lowers K + Σ g_i.
 
-    `value` and `.grad` belong to the current point, and `evaluate` refreshes both.
+    `value` and `.grad` belong to the present point, and `evaluate` refreshes both. The last
+    evaluation is always at the point where the weights end.
     """
-    blocks = [[p for p in group["params"] if p.grad is not None] for group in groups]
-    starts = [[(p.clone(), p.grad.clone()) for p in block] for block in blocks]
-    size = 2 * memory.get("size", 0.5)
-    while True:
-        for group, block, start in zip(groups, blocks, starts, strict=True):
-            moved = [x - size * grad for x, grad in start]
-            operator = proximal.operator_of(group)
-            torch._foreach_copy_(
-                block, proximal.apply(operator, moved, size) if operator else moved
-            )
-        pairs = [
-            (p - x, grad)
-            for block, start in zip(blocks, starts, strict=True)
-            for p, (x, grad) in zip(block, start, strict=True)
-        ]
-        bound = value + sum((move * (grad + move / (4 * size))).sum() for move, grad in pairs)
-        trial = evaluate()
-        if trial <= bound or size < 1e-30:
-            break
-        size /= 2
-    memory["size"] = size
-    return trial, [
-        gradient_norms.total(
-            [(p.grad - grad - (p - x) / size).norm() for p, (x, grad) in zip(b, s, strict=True)]
-        )
-        for b, s in zip(blocks, starts, strict=True)
-    ]
+    weights = FlatBlocks(groups, precise=True)
+    if not any(block.size for block in weights.blocks):
+        return
+    trials = Trials(weights, value, evaluate)
+    inside = weights.contains(trials.start.x)
+    if accelerate and inside:
+        moved = quasi_newton.step(trials, memory)
+    else:
+        moved = _proximal_gradient(trials, memory, inside)
+    if not moved:
+        trials.go_back()
+
+
+def _proximal_gradient(trials: Trials, memory: dict[str, Any], inside: bool) -> bool:
+    """The paper's step with θ = 2, where Lip is the curvature met along the step itself."""
+    start, size = trials.start, memory.get("size", 1.0)
+    for _ in range(_TRIALS):
+        target = trials.weights.prox(start.x - size * start.gradient, size)
+        if trials.is_start(target):
+            # Either x is stationary, or the step is lost in rounding and must grow.
+            memory["size"] = min(size if trials.count else 2 * size, _LONGEST)
+            return False
+        trial = trials.visit(target)
+        curvature = math.inf if trial is None else _curvature(trials, trial)
+        # From outside the sets, any finite point within them is progress.
+        if 2 * size * curvature <= 1 or (trial is not None and not inside):
+            memory["size"] = min(2 * size if 4 * size * curvature <= 1 else size, _LONGEST)
+            return True
+        size = max(size / 10, min(size / 2, 0.45 / curvature))
+    return False
+
+
+def _curvature(trials: Trials, trial: Point) -> float:
+    """K's mean curvature on the way to `trial`; by gradients, once values are too close to tell."""
+    start = trials.start
+    move = trial.x - start.x
+    length = float(move @ move)
+    if not 0 < length < math.inf:
+        return math.inf
+    by_values = 2 * (trial.value - start.value - float(start.gradient @ move)) / length
+    by_slopes = float((trial.gradient - start.gradient) @ move) / length
+    blur = 2 * trials.rounding(abs(by_slopes)) / length
+    return by_slopes if abs(by_values - by_slopes) <= blur else by_values

@@ -100,9 +100,7 @@ def _run(solver: GaussNewton, weights: FlatBlocks, origin: Tensor, tol: float) -
     if not math.isfinite(before) or not origin.isfinite().all():
         message = "A constraint or a weight is NaN or infinite. Check the inputs and the weights."
         return Restoration(False, before, 0.0, 0, message)
-    # Projecting a point of a set may still change its last digits.
-    inside = (solver.project(origin) - origin).norm() <= 16 * weights.eps * origin.norm()
-    if before <= tol and inside:
+    if before <= tol and weights.contains(origin):
         return Restoration(True, before, 0.0, 0, "The constraints were already met.")
     _check_paths(at, solver.violations(at) > tol, weights)
 
@@ -136,8 +134,8 @@ def _run(solver: GaussNewton, weights: FlatBlocks, origin: Tensor, tol: float) -
 def _outside_penalties_zeros(weights: FlatBlocks, point: Tensor) -> Tensor:
     """0 for the weights that a penalty such as L1 has set to zero, and 1 for the rest."""
     parts = [
-        part != 0 if operator is not None and not operator.is_set else torch.ones_like(part)
-        for operator, part, _ in weights.by_block(point)
+        torch.ones_like(part) if block.operator is None or block.operator.is_set else part != 0
+        for block, part in weights.by_block(point)
     ]
     return torch.cat([part.to(point) for part in parts])
 

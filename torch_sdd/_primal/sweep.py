@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import LBFGS, SGD, Optimizer
 
 from torch_sdd import _checks
-from torch_sdd._primal import gradient_norms, line_search, proximal
+from torch_sdd._primal import certificate, gradient_norms, line_search, proximal
 from torch_sdd._primal.step_rules import LipschitzStep
 
 Group = dict[str, Any]
@@ -127,7 +127,8 @@ class Sweep:
             own = gradient_norms.norms([p.grad for p in group["params"] if p.grad is not None])
             (found[index],) = self._descend([group], problem, [own], str(index))
             current = self.searches  # A search ends with an evaluation at its new point.
-        return found
+        # Later blocks have changed the earlier ones' gradients.
+        return _certified(groups) if current else found
 
     def _descend(
         self, groups: list[Group], problem: Subproblem, norms: Stationarity, key: str
@@ -135,10 +136,8 @@ class Sweep:
         """A gradient step and a prox on `groups`, from the gradients at hand."""
         if self.searches:
             memory = self.memory.setdefault(key, {})
-            _, found = line_search.search(
-                groups, problem.value(), problem.evaluate, memory, self.accelerate
-            )
-            return [[norm] for norm in found]
+            line_search.search(groups, problem.value(), problem.evaluate, memory, self.accelerate)
+            return _certified(groups)
         if isinstance(self.base, LBFGS):
             self.base.step(_reusing_first(problem))
             return norms
@@ -173,6 +172,10 @@ def _base_optimizer(base: Any, lr: Any) -> Optimizer:
     if lr is None or isinstance(lr, LipschitzStep):
         return SGD(base, lr=1.0)
     return SGD(base, lr=_checks.number("lr", lr, above=0))
+
+
+def _certified(groups: list[Group]) -> Stationarity:
+    return [[certificate.stationarity(group)] for group in groups]
 
 
 def _prox_residual(group: Group) -> Tensor:

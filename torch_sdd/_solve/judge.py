@@ -1,0 +1,157 @@
+"""Deciding from a run's snapshots that it is over, and saying why."""
+
+import math
+from collections.abc import Mapping
+from typing import Literal
+
+from torch_sdd._dual.rules import UnscaledDualDescent
+from torch_sdd._dual.schedules import ConstantPenalty
+from torch_sdd._dual.track import Track
+from torch_sdd._solve.snapshot import Snapshot
+
+Outcome = Literal[
+    "converged",
+    "bad start",
+    "non-finite",
+    "unbounded",
+    "infeasible",
+    "diverged",
+    "stalled",
+    "budget",
+]
+
+_IDLE_STEPS, _IDLE_CALLS = 200, 1000  # How long a run may make no headway at all.
+_RISING_STEPS = 100
+
+
+class Judge:
+    """Follows one run.
+
+    Attributes:
+        last: The latest finite snapshot.
+        best: The one nearest to ε-stationary.
+    """
+
+    def __init__(self, tracks: Mapping[str, Track], first: Snapshot, tol: float, eps: float):
+        controls = [track.control for track in tracks.values()]
+        schedules = [control.schedule for control in controls if control.schedule is not None]
+        self._udd = any(isinstance(control.rule, UnscaledDualDescent) for control in controls)
+        self._given_rho = bool(schedules)
+        self._rho_may_rise = not all(isinstance(s, ConstantPenalty) for s in schedules)
+        self._tol, self._eps = tol, eps
+        self.first = self.last = self.best = first
+        self._closest = self._valley = self._headway = first
+        self._least_pull = math.inf
+        self._rising = self._idle = self._calls_at_headway = 0
+
+    def review(self, now: Snapshot, calls: int) -> Outcome | None:
+        if not math.isfinite(now.objective + now.violation) or math.isnan(now.stationarity):
+            return "bad start" if now is self.first else "non-finite"
+        previous, self.last = self.last, now
+        self.best = min(self.best, now, key=lambda snapshot: snapshot.error)
+        if now.error <= self._tol:
+            return "converged"
+        if self._is_unbounded(now):
+            return "unbounded"
+        if self._is_infeasible(now):
+            return "infeasible"
+        if self._is_diverging(previous, now):
+            return "diverged"
+        return "stalled" if self._is_stalled(now, calls) else None
+
+    def _is_unbounded(self, now: Snapshot) -> bool:
+        first = self.first
+        fall = (first.objective - now.objective) / max(abs(first.objective), first.slope, 1.0)
+        growth = float(now.x.abs().max()) / max(float(first.x.abs().max()), 1.0)
+        return fall > self._eps**-1.5 or (fall > 0 and growth > self._eps**-0.85)
+
+    def _is_infeasible(self, now: Snapshot) -> bool:
+        """The constraints pull ever harder, far harder than f, and the violation stays put."""
+        closest = self._closest.violation
+        if abs(now.violation - closest) > 0.05 * closest or now.violation <= self._tol:
+            self._closest, self._least_pull = now, math.inf
+        if now.pull > 0:
+            self._least_pull = min(self._least_pull, now.pull)
+        factor = self._eps**-0.5
+        balanced = now.stationarity < now.pull / math.sqrt(factor)
+        return balanced and now.pull > factor * max(self._least_pull, now.slope / 100)
+
+    def _is_diverging(self, previous: Snapshot, now: Snapshot) -> bool:
+        """UDD's μ moves away from the multiplier, and takes the violation with it."""
+        if now.violation > previous.violation and now.dual > previous.dual:
+            self._rising += 1
+        else:
+            self._rising, self._valley = 0, now
+        grown = now.violation > max(10 * self._valley.violation, self._tol)
+        return self._udd and grown and self._rising >= _RISING_STEPS and self._dual_matters(now)
+
+    def _dual_matters(self, now: Snapshot) -> bool:
+        multiplier = math.hypot(*(float(m.norm()) for m in now.multipliers.values()))
+        return now.dual > multiplier
+
+    def _is_stalled(self, now: Snapshot, calls: int) -> bool:
+        mark = self._headway
+        moved = (now.x - mark.x).norm() > 1000 * self._eps * mark.x.norm()
+        if moved or self.best.error < 0.9 * mark.error:
+            self._headway = now if moved else self.best
+            self._idle, self._calls_at_headway = 0, calls
+        self._idle += 1
+        spent = self._idle > _IDLE_STEPS or calls - self._calls_at_headway > _IDLE_CALLS
+        return spent and not self._rho_may_rise
+
+    def explain(self, outcome: Outcome, at: Snapshot, budget: int) -> str:
+        """The message for a run that ended at `at`."""
+        tol = self._tol
+        standing = (
+            f"violation {max(at.violation, at.slackness):.2g} and stationarity "
+            f"{at.stationarity:.2g}, against tol={tol:g}"
+        )
+        worst = max(at.violations, key=at.violations.__getitem__, default="")
+        if outcome == "converged":
+            return f"Converged, with {standing}."
+        if outcome == "bad start":
+            return (
+                "The objective, a constraint or a gradient is NaN or infinite (non-finite) at the "
+                "start. Start inside their domain, and look for log(0) or sqrt(0)."
+            )
+        if outcome == "diverged" or (self._udd and at.violation > tol and self._dual_matters(at)):
+            return (
+                f"Unscaled dual descent is diverging: |μ| has grown to {at.dual:.2g}, and the "
+                f'violation is {at.violation:.2g}. Use a far smaller step, or dual="sdd".'
+            )
+        if outcome == "non-finite":
+            return (
+                "The iterates diverged to a NaN or infinite (non-finite) value; the parameters "
+                "hold the last finite point. Lower lr, or leave it at None for a line search."
+            )
+        if outcome == "unbounded":
+            also = " A given rho or lr can cause this too: try None." if self._given_rho else ""
+            return (
+                f"The problem appears unbounded: the objective has fallen to {at.objective:.3g}, "
+                f"at weights of size {float(at.x.abs().max()):.3g}. Check the objective's sign, "
+                f"or add bounds or constraints.{also}"
+            )
+        if outcome == "infeasible":
+            return (
+                f"The problem appears infeasible: constraint {worst!r} keeps a violation of "
+                f"{at.violations[worst]:.3g} however hard it is enforced. Check the constraints "
+                "and bounds against each other; if they can be met, start nearer to them."
+            )
+        if outcome == "budget":
+            cause = f"The budget of max_evaluations={budget} ran out, with {standing}."
+            return f"{cause} {self._remedy(at) or 'Raise it, or call solve again to go on.'}"
+        remedy = self._remedy(at) or (
+            "Rounding may put tol out of reach: raise it, or scale the problem nearer to 1. If "
+            'the objective has kinks, such as abs or max, move them into a "prox".'
+        )
+        return f"Progress has stalled, with {standing}. {remedy}"
+
+    def _remedy(self, at: Snapshot) -> str:
+        if self._given_rho and at.violation > max(self._tol, at.stationarity):
+            return (
+                "A given penalty stops short of feasibility, unless the problem is infeasible "
+                "anyway: raise rho, or leave it at None."
+            )
+        if self._eps > 1e-10 and at.error < 1e4 * self._eps * max(at.slope, self.first.slope, 1.0):
+            return "That is near the precision of float32: use float64, or raise tol."
+        return ""

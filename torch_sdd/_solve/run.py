@@ -1,0 +1,265 @@
+"""The loop that steps the optimizer until the judge has a verdict."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torch_sdd import _checks
+from torch_sdd._constraints.declare import Constraint, Term
+from torch_sdd._dual.rules import ScaledDualDescent, UnscaledDualDescent
+from torch_sdd._dual.stages import StagedControl
+from torch_sdd._dual.watchdog import ConstraintWarning
+from torch_sdd._optimizer import ConstrainedOptimizer
+from torch_sdd._pending import Batch
+from torch_sdd._primal.flat import FlatBlocks
+from torch_sdd._primal.step_rules import LipschitzStep
+from torch_sdd._solve import snapshot
+from torch_sdd._solve.judge import Judge, Outcome
+from torch_sdd._solve.objective import Objective, OutOfBudget, nudged
+from torch_sdd._solve.result import SolveResult
+from torch_sdd._solve.snapshot import Snapshot
+
+# A run can stick where a constraint's gradient vanishes, or where f lured it while ρ was small.
+# Before calling a problem infeasible, start again this far off, with a penalty this much stiffer.
+_RETRIES = ((1e-2, 1e2), (1.0, 1.0))
+
+Report = Callable[[Snapshot, int], None]
+
+
+def solve(
+    objective: Callable[[], Tensor],
+    params: Tensor | Iterable[Tensor] | Iterable[dict[str, Any]],
+    constraints: Mapping[str, Constraint | Term] | None = None,
+    *,
+    tol: float = 1e-6,
+    max_evaluations: int = 10_000,
+    progress: bool = False,
+    lr: float | LipschitzStep | None = None,
+    dual: str | ScaledDualDescent | UnscaledDualDescent = "sdd",
+    rho: float | Callable[[int], float] | None = None,
+    anchor: bool | None = None,
+    sweep: Literal["jacobi", "gauss-seidel"] = "jacobi",
+) -> SolveResult:
+    """Minimise f(x) + Σ g_i(x_i) subject to the constraints, to a certified local solution.
+
+    The run has converged at a point x with multipliers λ where, in the Euclidean norm,
+
+        |h(x)| ≤ tol   and   dist(-∇f(x) - ∇h(x)ᵀλ, ∂g(x)) ≤ tol.
+
+    For an inequality, max(h, -λ) stands in for h, which adds complementarity. Otherwise the
+    result's message gives the reason. Either way the parameters are left finite.
+
+    Args:
+        objective: f, as a function without arguments that returns one number. It must be smooth
+            and give the same value at the same point.
+        params: Parameters or groups, updated in place. A group's "prox" key gives its g_i.
+        constraints: As for `ConstrainedOptimizer`; they take no inputs.
+        tol: ε. The default needs float64 on all but easy problems.
+        max_evaluations: The most calls of `objective`, and the most steps.
+        progress: Whether to show a progress bar, which needs tqdm.
+        lr: As for `ConstrainedOptimizer`.
+        dual: As for `ConstrainedOptimizer`.
+        rho: As for `ConstrainedOptimizer`.
+        anchor: As for `ConstrainedOptimizer`.
+        sweep: As for `ConstrainedOptimizer`.
+    """
+    if not callable(objective):
+        raise TypeError(
+            f"objective must be a function, got {type(objective).__name__}. Wrap the expression, "
+            "as in `lambda: x @ Q @ x`, so that it can be evaluated anew."
+        )
+    tol = _checks.number("tol", tol, above=0)
+    budget = _checks.integer("max_evaluations", max_evaluations)
+    blocks = _listed(params)
+
+    def build() -> ConstrainedOptimizer:
+        # The optimizer writes into its groups, and these are the user's.
+        base: Any = [dict(block) if isinstance(block, dict) else block for block in blocks]
+        return ConstrainedOptimizer(
+            base,
+            {} if constraints is None else constraints,
+            lr=lr,
+            dual=dual,
+            rho=rho,
+            anchor=anchor,
+            sweep=sweep,
+            process_group=False,
+            on_nonfinite="raise",
+        )
+
+    optimizer = build()
+    weights = FlatBlocks(optimizer.param_groups, precise=True)
+    _check_problem(optimizer, weights)
+    counted, given = Objective(objective, weights, budget), weights.read()
+    with _progress_bar(progress, budget) as report, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConstraintWarning)  # The message says it better.
+        run = _Run(optimizer, counted, weights, tol, report).start_at(given)
+        if run.outcome == "bad start" and not weights.contains(given):
+            # The nearest point of a set is on its edge, where f is often singular.
+            run = _Run(build(), counted, weights, tol, report).start_at(given, project=False)
+        steps = run.steps
+        for distance, stiffness in _RETRIES:
+            if run.outcome != "infeasible":
+                break
+            retry = _Run(build(), counted, weights, tol, report, stiffness)
+            retry.start_at(nudged(weights.project(given), distance))
+            steps += retry.steps
+            if retry.is_better_than(run):
+                run = retry
+    optimizer.zero_grad()
+    return run.finish(given, steps)
+
+
+class _Verdict(Exception):
+    """Leaves a step before it moves anything."""
+
+
+class _Run:
+    """One optimizer, from one start."""
+
+    def __init__(
+        self,
+        optimizer: ConstrainedOptimizer,
+        objective: Objective,
+        weights: FlatBlocks,
+        tol: float,
+        report: Report,
+        stiffness: float = 1.0,
+    ) -> None:
+        self._optimizer, self._objective, self._weights = optimizer, objective, weights
+        self._lagrangian, self._tol, self._report = optimizer._lagrangian, tol, report
+        self._judge: Judge | None = None
+        self._batch: Batch | None = None
+        self._reviewed = False
+        self.outcome: Outcome | None = None
+        optimizer._iteration.stage_memory["tol"] = tol
+        for track in self._lagrangian.tracks.values():
+            if isinstance(track.control, StagedControl):
+                track.control.strength *= stiffness
+
+    @property
+    def steps(self) -> int:
+        return self._lagrangian.steps
+
+    @property
+    def end(self) -> Snapshot | None:
+        if self._judge is None:
+            return None
+        return self._judge.best if self.outcome == "stalled" else self._judge.last
+
+    def start_at(self, x: Tensor, *, project: bool = True) -> "_Run":
+        outside = project and x.isfinite().all() and not self._weights.contains(x)
+        self._weights.write(self._weights.project(x) if outside else x)
+        try:
+            while self.steps < self._objective.budget:
+                self._optimizer.step(self._closure)
+                # A search ends on an evaluation. Other steps are judged by the next closure.
+                self._reviewed = self._objective.is_current()
+                if self._reviewed:
+                    self._review()
+            self.outcome = "budget"
+        except _Verdict:
+            pass
+        except OutOfBudget:
+            self.outcome = "budget"
+        except FloatingPointError:
+            self.outcome = "non-finite" if self.steps else "bad start"
+        return self
+
+    def is_better_than(self, other: "_Run") -> bool:
+        mine, theirs = self.end, other.end
+        if mine is None or theirs is None or self.outcome in ("bad start", "non-finite"):
+            return False
+        return self.outcome == "converged" or mine.violation < 0.9 * theirs.violation
+
+    def finish(self, given: Tensor, steps: int) -> SolveResult:
+        """Put the weights at the run's end, and report on that point."""
+        end, calls, budget = self.end, self._objective.calls, self._objective.budget
+        if end is None or self._judge is None or self.outcome is None:
+            self._weights.write(given)
+            message = f"The budget of max_evaluations={budget} ran out at the start. Raise it."
+            return SolveResult(False, message, math.nan, math.nan, math.nan, {}, calls, steps)
+        self._weights.write(end.x)
+        return SolveResult(
+            converged=self.outcome == "converged",
+            message=self._judge.explain(self.outcome, end, budget),
+            objective=end.objective,
+            violation=end.violation,
+            stationarity=end.stationarity,
+            multipliers=end.multipliers,
+            evaluations=calls,
+            steps=steps,
+        )
+
+    def _closure(self) -> Tensor:
+        self._optimizer.zero_grad()
+        total = self._optimizer.augment(self._objective())
+        total.backward(retain_graph=True)  # Its graph may share nodes with the objective's.
+        self._batch = self._lagrangian.pending._batches[-1]
+        if not self._reviewed:
+            self._reviewed = True
+            self._review()
+        return total.detach()
+
+    def _review(self) -> None:
+        assert self._batch is not None
+        now = snapshot.take(self._lagrangian, self._batch, self._objective, self._weights)
+        if self._judge is None:
+            self._judge = Judge(self._lagrangian.tracks, now, self._tol, self._weights.eps)
+        self.outcome = self._judge.review(now, self._objective.calls)
+        self._report(now, self._objective.calls)
+        if self.outcome is not None:
+            raise _Verdict
+
+
+def _listed(params: Any) -> list[Any]:
+    if isinstance(params, Tensor):
+        return [params]
+    if not isinstance(params, Iterable) or isinstance(params, Mapping | set | torch.nn.Module):
+        raise TypeError(
+            f"params must be a list of tensors or of parameter groups, got "
+            f"{type(params).__name__}. Pass, say, [x, y] or model.parameters()."
+        )
+    blocks = list(params)
+    for index, block in enumerate(blocks):
+        # A generator could serve only the first of several optimizers.
+        if isinstance(block, dict) and isinstance(block.get("params"), Iterator):
+            blocks[index] = block | {"params": list(block["params"])}
+    return blocks
+
+
+def _check_problem(optimizer: ConstrainedOptimizer, weights: FlatBlocks) -> None:
+    if not sum(block.size for block in weights.blocks):
+        raise ValueError("params has nothing to optimise. Create them with requires_grad=True.")
+    for name, constraint in optimizer._lagrangian.constraints.items():
+        if constraint._required:
+            raise TypeError(
+                f"constraint {name!r} takes the inputs {constraint._required}, but solve passes "
+                "none. Let it read the parameters itself, as in `lambda: x.sum() - 1`."
+            )
+
+
+@contextmanager
+def _progress_bar(wanted: bool, budget: int) -> Iterator[Report]:
+    if not wanted:
+        yield lambda now, calls: None
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        raise ImportError(
+            "progress=True needs tqdm. Install it with `pip install torch-sdd[progress]`."
+        ) from None
+    with tqdm(total=budget, unit="eval", desc="solve") as bar:
+
+        def report(now: Snapshot, calls: int) -> None:
+            figures = ("objective", "violation", "stationarity")
+            bar.set_postfix({key: getattr(now, key) for key in figures}, refresh=False)
+            bar.update(calls - bar.n)
+
+        yield report
