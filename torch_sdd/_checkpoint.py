@@ -14,13 +14,14 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_sdd._constraints.declare import measure
 from torch_sdd._dual.track import Track
 from torch_sdd._dual.watchdog import Watchdog
 from torch_sdd._iteration import Iteration
 from torch_sdd._primal.backup import cloned
+from torch_sdd._sharding import local
 
 VERSION = 1
 VERSION_KEY, STATE_KEY = "torch_sdd_version", "torch_sdd_state"
@@ -41,10 +42,11 @@ def save(iteration: Iteration) -> dict[str, Any]:
         "tracks": {name: track.state for name, track in lagrangian.tracks.items()},
         "steps": lagrangian.steps,
         "peak_lrs": lagrangian.peak_lrs,
+        "sampled_lrs": lagrangian.sampled_lrs,
         "search": iteration.sweep.memory,
         "stages": iteration.stage_memory,
         "latest": iteration.latest,
-        "placeholder": iteration.state_is_placeholder,
+        "placeholder": lagrangian.state_is_placeholder,
     }
     buffer = io.BytesIO()
     torch.save(_canonical(payload), buffer)
@@ -70,7 +72,9 @@ def load(iteration: Iteration, checkpoint: dict[str, Any]) -> None:
         device = base.param_groups[0]["params"][0].device
         payload = tree_map_only(Tensor, lambda tensor: tensor.to(device), payload)
 
-    code = [{key: group[key] for key in CODE_KEYS if key in group} for group in base.param_groups]
+    # A plain optimizer's checkpoint has no names for the blocks.
+    kept = CODE_KEYS if payload else (*CODE_KEYS, "name")
+    code = [{key: group[key] for key in kept if key in group} for group in base.param_groups]
     groups = [
         {key: value for key, value in group.items() if key not in (*CODE_KEYS, STATE_KEY)}
         for group in checkpoint["param_groups"]
@@ -90,7 +94,11 @@ def load(iteration: Iteration, checkpoint: dict[str, Any]) -> None:
     iteration.sweep.memory = payload.get("search", {})
     iteration.stage_memory = payload.get("stages", {})
     iteration.latest = payload.get("latest", {})
-    iteration.state_is_placeholder = payload.get("placeholder", False)
+    lagrangian.sampled_lrs = payload.get("sampled_lrs", [])
+    # A partial distributed load can bring a plain optimizer's state and leave the mark behind.
+    lagrangian.state_is_placeholder = payload.get("placeholder", False) and not any(
+        local(leaf).any() for leaf in tree_leaves(state) if isinstance(leaf, Tensor)
+    )
     iteration.watchdog = Watchdog(lagrangian.tracks)
     iteration.guard.streak = 0
 

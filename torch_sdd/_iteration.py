@@ -5,8 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import LBFGS
+from torch.utils._pytree import tree_map_only
 
 from torch_sdd._dual import stages
+from torch_sdd._dual.schedules import DoublingPenalty
 from torch_sdd._dual.watchdog import Watchdog
 from torch_sdd._guard import Guard, NonFinite
 from torch_sdd._lagrangian import Lagrangian
@@ -15,7 +18,7 @@ from torch_sdd._primal import gradient_norms, graph, proximal
 from torch_sdd._primal.backup import Backup
 from torch_sdd._primal.restore import restore_feasibility
 from torch_sdd._primal.sweep import Stationarity, Sweep
-from torch_sdd._sharding import local, whole
+from torch_sdd._sharding import local, reject_flattened, whole
 
 Closure = Callable[[], Any]
 
@@ -57,11 +60,11 @@ class Evaluator:
                 "the closure returned no value, which a line search or LBFGS needs. Return the "
                 "tensor that backward() was called on."
             )
-        assert last.loss is not None and last.total is not None
+        assert last.own_loss is not None and last.total is not None
         if not self._augmented:
             return last.total
         # A closure that returns the bare loss by habit would mislead the search.
-        return torch.where(returned == last.loss, last.total, returned)
+        return torch.where(returned == last.own_loss, last.total, returned)
 
     def evaluate(self) -> Tensor:
         self.run()
@@ -83,7 +86,8 @@ class Evaluator:
         value = self.returned
         if isinstance(value, float | int):
             device = self._lagrangian.base.param_groups[0]["params"][0].device
-            return torch.tensor(value, dtype=torch.float64 if device.type == "cpu" else None)
+            dtype = torch.float64 if device.type == "cpu" else torch.float32
+            return torch.full((), value, dtype=dtype, device=device)
         if isinstance(value, Tensor) and value.numel() == 1:
             return whole(value.detach()).reshape(())
         return None
@@ -103,7 +107,8 @@ class Iteration:
         self.watchdog = Watchdog(lagrangian.tracks)
         self.latest: dict[str, Any] = {}  # What `residuals` reports on.
         self.stage_memory: dict[str, Any] = {}
-        self.state_is_placeholder = False
+        schedules = [track.control.schedule for track in lagrangian.tracks.values()]
+        self._doublings = [s for s in schedules if isinstance(s, DoublingPenalty)]
         self._checked_blocks: list[tuple[int, ...]] = []
 
     def check_blocks(self) -> None:
@@ -112,6 +117,7 @@ class Iteration:
         marks = [(id(g["params"]), id(g.get("prox")), id(g.get("minimizer"))) for g in groups]
         if marks == self._checked_blocks:
             return
+        reject_flattened([p for group in groups for p in group["params"]])
         self.sweep.check_blocks()
         if self.sweep.step_rule or any(group.get("minimizer") for group in groups):
             for name, track in self.lagrangian.tracks.items():
@@ -126,7 +132,7 @@ class Iteration:
         if closure is None and self._is_initialising():
             self._initialise_state()
             return None
-        evaluator = Evaluator(self.lagrangian, self.guard, closure)
+        evaluator, returned = Evaluator(self.lagrangian, self.guard, closure), None
         try:
             reason = self.sweep.why_closure()
             if closure is None and reason is not None:
@@ -147,16 +153,16 @@ class Iteration:
 
     def _move(self, evaluator: Evaluator, norms: Stationarity) -> None:
         lagrangian, sweep, batches = self.lagrangian, self.sweep, evaluator.batches
-        if self.state_is_placeholder:
-            sweep.base.state.clear()
-            self.state_is_placeholder = False
-        backup = Backup(sweep.base) if sweep.may_fail_midway() else None
+        backup = Backup(sweep.base) if sweep.may_fail_midway() or self._may_restart() else None
         # Their entries are replaced and never written into, so shallow copies will do.
         memories = {key: dict(memory) for key, memory in sweep.memory.items()}
         regulariser = sweep.regulariser()
         readings, undo = lagrangian.commit(batches)
+        placeholder = dict(sweep.base.state) if lagrangian.state_is_placeholder else None
         lagrangian.duals_held = True
         try:
+            if placeholder is not None:
+                sweep.base.state.clear()
             stationarity = sweep.run(evaluator, norms)
             if backup is not None:
                 self._check_weights()
@@ -171,10 +177,13 @@ class Iteration:
             sweep.memory = memories
             if backup is not None:
                 backup.restore()
+            elif placeholder is not None:
+                sweep.base.state.update(placeholder)
             raise
         finally:
             lagrangian.duals_held = False
         lagrangian.count_step()
+        lagrangian.state_is_placeholder = False
         self.guard.streak, self.stage_memory = 0, stage_memory
         self.latest = {
             "losses": [batch.loss for batch in batches if batch.loss is not None],
@@ -185,6 +194,11 @@ class Iteration:
         self.watchdog.note(batches[-1].entries)
         if self.guard.policy != "ignore":
             self.watchdog.review(lagrangian.steps)
+
+    def _may_restart(self) -> bool:
+        """Whether a stage ends with this step, which calls the constraints after the sweep."""
+        step = self.lagrangian.steps
+        return any(schedule(step + 1) != schedule(step) for schedule in self._doublings)
 
     def _check_weights(self) -> None:
         if self.guard.policy != "ignore":
@@ -201,17 +215,31 @@ class Iteration:
     def _is_initialising(self) -> bool:
         """Whether this is the empty step by which torch.distributed.checkpoint creates state."""
         base = self.sweep.base
-        if base.state or any(group.get("lr") != 0 for group in base.param_groups):
+        if base.state or not all(_is_zero(group.get("lr")) for group in base.param_groups):
             return False
         grads = [p.grad for p in graph.trainable(base)]
         return all(g is not None and not g.is_sparse and not local(g).any() for g in grads)
 
     def _initialise_state(self) -> None:
         base = self.sweep.base
+        if isinstance(base, LBFGS):
+            raise NotImplementedError(
+                "torch.distributed.checkpoint cannot restore LBFGS, whose history a new optimizer "
+                "has no room for. Use torch.save(opt.state_dict(), path)."
+            )
+        self.lagrangian.pending.take()
         if not self.sweep.solves_subproblems:
             base.step()
             for group in base.param_groups:
                 if group.get("prox") is not None:
                     proximal.init_state(base, group)
         # Adam has now counted a step, so the first real one must start from nothing again.
-        self.state_is_placeholder = bool(base.state)
+        # The zeros tell a load whether real values have since been written over them.
+        for entry in base.state.values():
+            entry.update(tree_map_only(Tensor, torch.zeros_like, dict(entry)))
+        self.lagrangian.state_is_placeholder = bool(base.state)
+
+
+def _is_zero(lr: Any) -> bool:
+    # torch.distributed.checkpoint puts its zero on the CPU, so no other rate need be read.
+    return (not isinstance(lr, Tensor) or lr.is_cpu) and bool(lr == 0)

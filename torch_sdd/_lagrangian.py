@@ -16,24 +16,25 @@ from torch_sdd._dual.track import Track, Undo
 from torch_sdd._pending import Batch, Entry, Pending
 from torch_sdd._primal import graph, metric
 from torch_sdd._primal.probe import Prober
-from torch_sdd._sharding import whole
+from torch_sdd._sharding import is_sharded, keep_gradients_sharded, whole
 
 
 class Lagrangian:
     """Evaluates the constraints, proposes the duals that follow, and commits them on request."""
 
-    def __init__(
-        self, base: Optimizer, tracks: dict[str, Track], ranks: Ranks, may_read_device: bool
-    ) -> None:
+    def __init__(self, base: Optimizer, tracks: dict[str, Track], ranks: Ranks) -> None:
         self.base = base
         self.tracks = tracks
         self.constraints: dict[str, Constraint] = {n: t.constraint for n, t in tracks.items()}
         self.ranks = ranks
-        self.pending = Pending(base, may_read_device)
+        self.pending = Pending(base)
         self.steps = 0
         self.peak_lrs: list[float] = []
+        self.sampled_lrs: list[float] = []  # Stand in for rates that live on an accelerator.
+        self.state_is_placeholder = False  # Whether the base's state is there only to be loaded.
         self.duals_held = False  # True for a step's later evaluations: duals move once a step.
         self._connected: set[str] = set()
+        self._sharded = False
         self._spelt_right: set[tuple[str, ...]] = set()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,7 +96,6 @@ class Lagrangian:
 
     def commit(self, batches: list[Batch]) -> tuple[dict[str, Reading], dict[str, Undo]]:
         """Make the step's one dual update, from all its batches."""
-        clock = self._clock()
         proposals = {}
         for name, track in self.tracks.items():
             reading, state, view, _ = batches[-1].entries[name]
@@ -106,7 +106,10 @@ class Lagrangian:
                 if batches[-1].step != self.steps:
                     state = track.state or state
                 reading = join([entry.reading for entry in entries])
-                view = track.advance(state, reading, clock)
+                if reading.weight is not None:
+                    # Each micro-batch's force is sized against the usual weight of one of them.
+                    reading = reading._replace(weight=reading.weight / len(batches))
+                view = track.advance(state, reading, self._clock())
             proposals[name] = (state, view, reading)
         undo = {name: self.tracks[name].commit(*given) for name, given in proposals.items()}
         return {name: reading for name, (_, _, reading) in proposals.items()}, undo
@@ -120,8 +123,11 @@ class Lagrangian:
     ) -> tuple[Batch, dict[str, Tensor]]:
         """The batch to record, and the weight on each local value's gradient."""
         self._check_paths(measurements)
+        if self._sharded:
+            keep_gradients_sharded(graph.trainable(self.base))
         states = {name: self.tracks[name].state_for(m) for name, m in measurements.items()}
-        mean_loss, pooled = self._pool(loss, measurements, in_step)
+        own_loss = None if loss is None else loss.detach()
+        mean_loss, pooled = self._pool(own_loss, measurements, in_step)
         clock = self._clock()
         prober: Prober | None = None
         entries, forces, checks = {}, {}, []
@@ -133,8 +139,8 @@ class Lagrangian:
                 force = control.force(view, reading)
             else:
                 if control.wants_probe(self.steps):
-                    given = None if in_step else loss
-                    prober = prober or Prober(self.base, self.ranks, self._peaks(), given)
+                    if prober is None:
+                        prober, clock = self._prober(None if in_step else loss), self._clock()
                     probe = partial(prober, measurement.value, pooled[name])
                     state = state | control.calibrate(track.view(state, reading), reading, probe)
                 view = track.advance(state, reading, clock)
@@ -145,45 +151,35 @@ class Lagrangian:
                 checks += [reading.level.sum(), measurement.value.detach().sum()]
         if mean_loss is not None and self.ranks.count > 1:
             checks.append(mean_loss)
-        return Batch(self.steps, None if loss is None else mean_loss, entries, checks), forces
+        mean_loss = None if loss is None else mean_loss
+        return Batch(self.steps, mean_loss, entries, checks, own_loss), forces
+
+    def _prober(self, loss: Tensor | None) -> Prober:
+        lrs = [group.get("lr") for group in self.base.param_groups]
+        if any(isinstance(lr, Tensor) and not lr.is_cpu for lr in lrs):
+            self.sampled_lrs = [float(lr or 0.0) for lr in lrs]
+        return Prober(self.base, self.ranks, self._peaks(), loss, self.state_is_placeholder)
 
     def _pool(
         self, loss: Tensor | None, measurements: dict[str, Measurement], in_step: bool
     ) -> tuple[Tensor | None, dict[str, Pooled]]:
-        loss = None if loss is None else loss.detach()
-        if self.ranks.count == 1:
+        if self.ranks.count == 1 or (loss is None and not measurements):
             return loss, {name: merge_repeats(m.reading) for name, m in measurements.items()}
         if loss is None:
             loss = torch.zeros((), device=self.base.param_groups[0]["params"][0].device)
         sizes = {name: constraint.size for name, constraint in self.constraints.items()}
-        mean_loss, pooled = self.ranks.pool(loss, measurements, sizes)
-        if in_step and (self.steps & (self.steps - 1)) == 0 and mean_loss.isfinite():
-            self._check_ranks_agree(measurements, pooled)
-        return mean_loss, pooled
-
-    def _check_ranks_agree(
-        self, measurements: dict[str, Measurement], pooled: dict[str, Pooled]
-    ) -> None:
-        """Gradients added inside `step` come after DDP's reduction, so must be equal already."""
-        for name, measurement in measurements.items():
-            own, joint = measurement.reading.level, pooled[name].reading.level
-            if pooled[name].position is not None:
-                joint = joint[pooled[name].position]
-            differs = ~torch.isclose(own, joint, rtol=1e-4, atol=0.0)
-            if self.ranks.sum(differs.sum()) > 0:
-                raise RuntimeError(
-                    f"constraint {name!r} has different values on different ranks, and step() "
-                    "comes too late for its gradient to be averaged. Call "
-                    "opt.augment(loss).backward(), or pass process_group=False if the ranks "
-                    "train separate models."
-                )
+        # The comparison reads from the device, so it is made at steps 0, 1, 2, 4, 8, ...
+        must_agree = in_step and (self.steps & (self.steps - 1)) == 0
+        return self.ranks.pool(loss, measurements, sizes, must_agree=must_agree)
 
     def _check_paths(self, measurements: dict[str, Measurement]) -> None:
         for name, measurement in measurements.items():
             if name in self._connected and measurement.value.requires_grad:
                 continue
-            weight = measurement.reading.weight
-            if graph.depends_on(measurement.value, graph.trainable(self.base)):
+            weight, params = measurement.reading.weight, graph.trainable(self.base)
+            self._sharded = any(map(is_sharded, params))
+            if graph.depends_on(measurement.value, params):
+                self._check_shards(name, measurement, params)
                 self._connected.add(name)
             elif name in self._connected and not measurement.value.isfinite().all():
                 continue  # A bad batch, which the step will skip.
@@ -194,6 +190,18 @@ class Lagrangian:
                     "model's weights. For a value with no gradient, return "
                     "Observation(smooth_stand_in, exact=value)."
                 )
+
+    def _check_shards(self, name: str, measurement: Measurement, params: list[Tensor]) -> None:
+        """A shard's gradient is not averaged, so each rank must put the same force on it."""
+        _, weight, index = measurement.reading
+        uneven = self.constraints[name]._required and (weight is not None or index is not None)
+        shards = [p for p in params if is_sharded(p)] if uneven and self.ranks.count > 1 else []
+        if shards and graph.reaches(measurement.value, shards):
+            raise NotImplementedError(
+                f"constraint {name!r} has a weight or an index and also reads a sharded "
+                "parameter directly, whose gradient would not be pooled over the ranks. Compute "
+                "that term in the module's forward, and pass it to augment() as an input."
+            )
 
     def _needs_true_value(self) -> bool:
         if self.ranks.count > 1:
@@ -217,15 +225,24 @@ class Lagrangian:
             total = total + track.control.penalty(view, reading)
         return total
 
+    def _lrs(self) -> list[float]:
+        """Each block's learning rate; as of the last probe if reading it would be a wait."""
+        lrs = []
+        for k, group in enumerate(self.base.param_groups):
+            lr = group.get("lr")
+            if isinstance(lr, Tensor) and not lr.is_cpu:
+                lr = self.sampled_lrs[k] if k < len(self.sampled_lrs) else None
+            lrs.append(0.0 if lr is None else float(lr))
+        return lrs
+
     def _peaks(self) -> list[float]:
         """Each block's largest learning rate so far."""
-        lrs = [float(group.get("lr") or 0.0) for group in self.base.param_groups]
+        lrs = self._lrs()
         return [*map(max, lrs, self.peak_lrs), *lrs[len(self.peak_lrs) :]]
 
     def _clock(self) -> Clock:
-        groups = self.base.param_groups
-        lr = max(float(group.get("lr") or 0.0) for group in groups)
-        return Clock(self.steps, max([lr, *self.peak_lrs]), lr, metric.momentum(groups[0]))
+        lr, momentum = max(self._lrs()), metric.momentum(self.base.param_groups[0])
+        return Clock(self.steps, max([lr, *self.peak_lrs]), lr, momentum)
 
 
 def _scalar(loss: Any) -> Tensor:

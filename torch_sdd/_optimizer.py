@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer
 
 from torch_sdd import _checkpoint, _residuals
 from torch_sdd._constraints.declare import Constraint, Term, declare, report
@@ -94,7 +94,7 @@ class ConstrainedOptimizer(Optimizer):
         blocks.accelerate = rho is None and all(t.control.schedule is None for t in tracks.values())
         self._base = blocks.base
         ranks = Ranks(process_group)
-        self._lagrangian = Lagrangian(self._base, tracks, ranks, on_nonfinite != "ignore")
+        self._lagrangian = Lagrangian(self._base, tracks, ranks)
         self._iteration = Iteration(blocks, self._lagrangian, guard)
         self._iteration.check_blocks()
         _checkpoint.reserve_keys(self._base)
@@ -204,11 +204,20 @@ class ConstrainedOptimizer(Optimizer):
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """False, so that a GradScaler unscales. Its asking is the one sign that it may skip."""
+        self._lagrangian.pending.expect_skip()
+        return False
+
     def __getstate__(self) -> dict[str, Any]:
         return {key: self.__dict__[key] for key in ("_base", "_lagrangian", "_iteration")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if isinstance(self._base, LBFGS) and not hasattr(self._base, "_params"):
+            # torch's own pickling drops these.
+            vars(self._base).update(_params=self.param_groups[0]["params"], _numel_cache=None)
         if any(track.control.wants_probe(0) for track in self._lagrangian.tracks.values()):
             probe.allow_under_compile()
 

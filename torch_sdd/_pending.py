@@ -7,16 +7,17 @@ that never sees `backward` leaves no trace, and neither does a step that a GradS
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.utils.hooks import RemovableHandle
 
 from torch_sdd._constraints.observation import Reading
 from torch_sdd._dual.window import State
 from torch_sdd._primal.graph import trainable
-from torch_sdd._sharding import is_sharded
+from torch_sdd._sharding import gathered, has_unreduced_gradients, local
 
 
 class Entry(NamedTuple):
@@ -36,16 +37,24 @@ class Batch:
     loss: Tensor | None
     entries: dict[str, Entry]
     checks: list[Tensor]
+    own_loss: Tensor | None = None  # This rank's; `loss` is the mean over the ranks.
     total: Tensor | None = None
     backward_pass: int | None = None
 
 
 class Pending:
-    def __init__(self, base: Optimizer, may_read_device: bool) -> None:
+    def __init__(self, base: Optimizer) -> None:
         self._base = base
-        self._may_read_device = may_read_device
         self._batches: list[Batch] = []
         self.awaits_backward = False
+        # The gradients' version counters after the last backward. None until two backward
+        # passes have met in one step, so that a loop without accumulation pays nothing.
+        self._versions: list[int] | None = None
+        self._trap: RemovableHandle | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Copies of parameters have no gradients, and so no batches.
+        return self.__dict__ | {"_batches": [], "_trap": None}
 
     def watch(self, total: Tensor, batch: Batch) -> None:
         """Count `batch` once a gradient flows through `total`."""
@@ -53,25 +62,57 @@ class Pending:
         total.register_hook(partial(self._arrive, batch))
 
     def take(self) -> list[Batch]:
+        if self._trap is not None:
+            self._trap.remove()
+            self._trap = None
         batches, self._batches = self._batches, []
         return batches
+
+    def expect_skip(self) -> None:
+        """The step may never come, and the next backward may be a plain one: listen for it."""
+        if not self._batches or self._trap is not None:
+            return
+        witness = next((p for p in trainable(self._base) if p.grad is not None), None)
+        if witness is not None:
+            leaf = next(iter(gathered([witness])), witness)
+            self._trap = leaf.register_hook(partial(self._drop_if_cleared, witness))
+
+    def _drop_if_cleared(self, witness: Tensor, _: Tensor) -> None:
+        if witness.grad is None or _is_zero(witness.grad):
+            self.take()
 
     def _arrive(self, batch: Batch, _: Tensor) -> None:
         if batch.backward_pass is not None:
             return
         batch.backward_pass = torch._C._current_graph_task_id()
         self.awaits_backward = False
-        earlier = self._batches and self._batches[-1].backward_pass != batch.backward_pass
-        if earlier and self._gradients_were_cleared():
-            self._batches = []
+        if self._batches and self._batches[-1].backward_pass != batch.backward_pass:
+            earlier = self.take()
+            self._batches = [] if self._gradients_were_cleared() else earlier
+            self._versions = []
         self._batches.append(batch)
+        if self._versions is not None:
+            # Queued twice, so as to run after DDP has written the reduced gradients.
+            queue = torch.autograd.Variable._execution_engine.queue_callback
+            queue(partial(queue, self._note_versions))
+
+    def _note_versions(self) -> None:
+        self._versions = [p.grad._version for p in trainable(self._base) if p.grad is not None]
 
     def _gradients_were_cleared(self) -> bool:
         """Catches `model.zero_grad()`, which the optimizer does not hear of."""
         params = trainable(self._base)
-        if any(map(is_sharded, params)):
-            return False  # FSDP2 keeps unreduced gradients out of `.grad`.
-        grads = [p.grad for p in params if p.grad is not None]
-        if grads and not self._may_read_device:
+        if has_unreduced_gradients(params):
             return False
-        return not any(g.is_sparse or g.any() for g in sorted(grads, key=Tensor.numel))
+        grads = [p.grad for p in params if p.grad is not None]
+        if not grads:
+            return True
+        # Gradients that nothing has written to were not cleared, even if they are all zero.
+        versions = [grad._version for grad in grads]
+        if 0 in versions or versions == self._versions:
+            return False
+        return all(map(_is_zero, sorted(grads, key=Tensor.numel)))
+
+
+def _is_zero(grad: Tensor) -> bool:
+    return not (grad._values() if grad.is_sparse else local(grad)).any()

@@ -69,6 +69,18 @@ def join(readings: Sequence[Reading]) -> Reading:
     return Reading(ratio((torch.stack(levels) * weight).sum(0), mass), mass if weighted else None)
 
 
+def _check_agreement(name: str, fingerprints: Tensor) -> None:
+    """Gradients added inside `step` come after DDP's reduction, so must be equal already."""
+    checksums, sizes = fingerprints.view(2, -1)
+    rounding = 1e-4 * sizes.max() + 16 * torch.finfo(sizes.dtype).eps
+    if checksums.max() - checksums.min() > rounding:  # False for NaN, which the step skips.
+        raise RuntimeError(
+            f"constraint {name!r} has different values on different ranks, and step() comes too "
+            "late for its gradient to be averaged. Call opt.augment(loss).backward(), or pass "
+            "process_group=False if the ranks train separate models."
+        )
+
+
 class Ranks:
     """The processes that train one model together."""
 
@@ -97,11 +109,17 @@ class Ranks:
         return tensor
 
     def pool(
-        self, loss: Tensor, measurements: Mapping[str, Measurement], sizes: Mapping[str, int | None]
+        self,
+        loss: Tensor,
+        measurements: Mapping[str, Measurement],
+        sizes: Mapping[str, int | None],
+        *,
+        must_agree: bool = False,
     ) -> tuple[Tensor, dict[str, Pooled]]:
         """The mean loss and the pooled readings, in one collective.
 
         The loss comes back as NaN on every rank if any rank's loss or value is not finite.
+        With `must_agree`, every rank raises if a constraint's value differs between them.
         """
         poison = sum(m.value.detach().sum().to(loss.device) * 0 for m in measurements.values())
         parts = [(loss.float() if loss.element_size() < 4 else loss).reshape(1) + poison]
@@ -112,12 +130,25 @@ class Ranks:
             if index is not None:
                 sums = sums.new_zeros(2, sizes[name] or 0).index_add_(1, index, sums)
             parts.append(sums.view(-1).to(loss.device))
+        if must_agree:
+            parts += [self._fingerprint(m).to(loss.device) for m in measurements.values()]
         totals = self.sum(torch.cat(parts)).split([len(part) for part in parts])
+        for name, fingerprints in zip(measurements, totals[1 + len(measurements) :], strict=False):
+            _check_agreement(name, fingerprints)
         pooled = {
             name: self._unpack(m.reading, sums.to(m.reading.level).view(2, -1))
-            for (name, m), sums in zip(measurements.items(), totals[1:], strict=True)
+            for (name, m), sums in zip(measurements.items(), totals[1:], strict=False)
         }
         return totals[0][0] / self.count, pooled
+
+    def _fingerprint(self, measurement: Measurement) -> Tensor:
+        """A checksum of the value and its size, in this rank's column of a table of zeros."""
+        value, index = measurement.value.detach(), measurement.reading.indices
+        place = torch.arange(len(value), device=value.device) if index is None else index
+        table = value.new_zeros(2, self.count)
+        checksum = (value * (2 + place.to(value).cos())).sum()
+        table[:, dist.get_rank(self.group)] = torch.stack([checksum, value.abs().sum()])
+        return table.view(-1)
 
     def _unpack(self, own: Reading, sums: Tensor) -> Pooled:
         total, weight = sums

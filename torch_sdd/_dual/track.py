@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torch_sdd._constraints.declare import Constraint
 from torch_sdd._constraints.observation import Measurement, Reading
@@ -49,7 +50,7 @@ class Track:
             )
         self.check_shape(state, shape, indexed)
         if state["dual"].dtype != level.dtype or state["dual"].device != level.device:
-            self.state = state = _converted(state, level)
+            return _converted(state, level)
         return state
 
     def check_shape(self, state: State, shape: tuple[int, ...], indexed: bool) -> None:
@@ -91,7 +92,8 @@ class Track:
             return Undo(before)
         # Written in place, so that an indexed step costs by the batch and not by the size.
         keys = self._componentwise()
-        rows = {key: state[key][index] for key in keys}
+        shared = [key for key in keys if before is not None and before[key] is state[key]]
+        rows = {key: state[key][index] for key in shared}
         self.state = view | {key: state[key].index_copy_(0, index, view[key]) for key in keys}
         return Undo(before, index, rows)
 
@@ -118,4 +120,6 @@ class Track:
 
 def _converted(state: State, like: Tensor) -> State:
     """`state` on the device and in the precision of `like`."""
-    return torch.utils._pytree.tree_map_only(Tensor, lambda tensor: tensor.to(like), state)
+    return tree_map_only(
+        Tensor, lambda tensor: tensor.to(like if tensor.is_floating_point() else like.device), state
+    )

@@ -19,7 +19,7 @@ class Backup:
         params = [p for group in base.param_groups for p in group["params"] if p.requires_grad]
         self._weights = {p: p.detach().clone() for p in params}
         self._state = {p: cloned(dict(state)) for p, state in base.state.items()}
-        self._lrs = [group["lr"] for group in base.param_groups]
+        self._lrs = [(group, group["lr"]) for group in base.param_groups if "lr" in group]
 
     @torch.no_grad()
     def restore(self) -> None:
@@ -27,5 +27,5 @@ class Backup:
             p.copy_(weights)
         self._base.state.clear()
         self._base.state.update(self._state)
-        for group, lr in zip(self._base.param_groups, self._lrs, strict=True):
+        for group, lr in self._lrs:
             group["lr"] = lr

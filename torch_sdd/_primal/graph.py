@@ -1,13 +1,15 @@
 """Questions about an autograd graph, and gradients taken without disturbing `.grad`."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.utils._pytree import tree_leaves
 
-from torch_sdd._sharding import is_sharded, laid_out_like
+from torch_sdd._sharding import gathered, is_sharded, isolated_backward, swap
 
 
 def trainable(base: Optimizer) -> list[Tensor]:
@@ -34,15 +36,20 @@ def is_opaque(output: Tensor, params: Sequence[Tensor]) -> bool:
     return any(map(is_sharded, params)) or any(map(_hides_parameters, _nodes(output)))
 
 
+def reaches(output: Tensor, leaves: Sequence[Tensor]) -> bool:
+    """Whether the graph of `output`, as it stands, holds any of `leaves`."""
+    wanted = set(map(id, leaves))
+    found = (getattr(node, "variable", None) for node in _nodes(output))
+    return id(output) in wanted or any(id(leaf) in wanted for leaf in found)
+
+
 def depends_on(output: Tensor, params: Sequence[Tensor]) -> bool:
     """Whether a gradient of `output` can reach any of `params`."""
     if not output.requires_grad:
         return False
-    wanted = set(map(id, params))
-    leaves = (getattr(node, "variable", None) for node in _nodes(output))
-    if id(output) in wanted or any(id(leaf) in wanted for leaf in leaves):
+    if reaches(output, params) or reaches(output, gathered(params)):
         return True
-    return is_opaque(output, params)
+    return any(map(_hides_parameters, _nodes(output)))
 
 
 def gradients(
@@ -51,29 +58,69 @@ def gradients(
     """∇<direction, output> for each parameter, keeping the graph and `.grad` as they are."""
     if not output.requires_grad:
         return [None] * len(params)
-    if not opaque:
-        found = torch.autograd.grad(output, params, direction, retain_graph=True, allow_unused=True)
-        return list(found)
-    held = [p.grad for p in params]
-    try:
+    with ExitStack() as stack:
+        stack.enter_context(torch.autocast(output.device.type, enabled=False))
+        _hold_static_graph(stack, output)
+        if not opaque:
+            return list(
+                torch.autograd.grad(output, params, direction, retain_graph=True, allow_unused=True)
+            )
+        stack.enter_context(isolated_backward(params))
         for p in params:
-            p.grad = None
+            swap(stack, p, grad=None)
+        _set_gradients_aside(stack, output, set(map(id, params)))
         output.backward(direction, retain_graph=True)
         return [p.grad for p in params]
-    finally:
-        for p, grad in zip(params, held, strict=True):
-            p.grad = grad
+
+
+def _hold_static_graph(stack: ExitStack, output: Tensor) -> None:
+    """DDP(static_graph=True) would spend its first step's one reduction on this pass."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        for node in _nodes(output):
+            if node.name() == "_DDPSinkBackward" and node.ddp_weakref().static_graph:
+                swap(stack, node.ddp_weakref(), _static_graph_delay_allreduce_enqueued=True)
+
+
+def _set_gradients_aside(stack: ExitStack, output: Tensor, done: set[int]) -> None:
+    """Protect the `.grad` of every leaf of `output`: some are another optimizer's."""
+
+    def watched(function: Any) -> Any:
+        def recompute(*args: Any) -> Any:
+            results = function(*args)
+            done.update(map(id, args))  # Copies made for this pass alone.
+            for result in tree_leaves(results):
+                if isinstance(result, Tensor):
+                    _set_gradients_aside(stack, result, done)
+            return results
+
+        return recompute
+
+    for node in _nodes(output):
+        leaf = getattr(node, "variable", None)
+        if leaf is not None and id(leaf) not in done:
+            done.add(id(leaf))
+            swap(stack, leaf, grad=None)
+        elif _hides_parameters(node):
+            swap(stack, node, run_function=watched(node.run_function))
 
 
 def accumulate(
     outputs: list[Tensor], directions: list[Tensor], params: list[Tensor], *, alone: bool
 ) -> None:
     """Add Σ ∇<direction, output> to `.grad`. Among several ranks, DDP's hooks must not fire."""
-    if alone and not any(map(is_sharded, params)):
+    if any(map(is_sharded, params)):
+        # A constraint that runs the model reaches the shards only through FSDP2's own hooks.
+        torch.autograd.backward(outputs, directions)
+    elif alone:
         torch.autograd.backward(outputs, directions, inputs=params)
-        return
-    found = torch.autograd.grad(outputs, params, directions, allow_unused=True)
-    for p, grad in zip(params, found, strict=True):
-        if grad is not None:
-            grad = laid_out_like(grad, p)
-            p.grad = grad.clone() if p.grad is None else grad + p.grad
+    else:
+        found = torch.autograd.grad(outputs, params, directions, allow_unused=True)
+        for p, grad in zip(params, found, strict=True):
+            if grad is None:
+                continue
+            if p.grad is None:
+                p.grad = grad.clone()
+            elif p.grad.is_sparse:
+                p.grad = grad + p.grad
+            else:
+                p.grad.add_(grad)

@@ -19,9 +19,14 @@ def allow_under_compile() -> None:
 
 
 class Prober:
-    """Probes on one batch. With `loss` None, `.grad` already holds the loss's gradient."""
+    """Probes on one batch. With `loss` None, `.grad` already holds the loss's gradient.
 
-    def __init__(self, base: Optimizer, ranks: Ranks, peak_lrs: list[float], loss: Tensor | None):
+    `fresh` says that the base's state is a placeholder, which tells nothing of its steps.
+    """
+
+    def __init__(
+        self, base: Optimizer, ranks: Ranks, peak_lrs: list[float], loss: Tensor | None, fresh: bool
+    ) -> None:
         self._base = base
         self._ranks = ranks
         self._params = graph.trainable(base)
@@ -31,7 +36,9 @@ class Prober:
             for group, lr in zip(base.param_groups, peak_lrs, strict=True)
             for p in group["params"]
         }
-        self._in_step = loss is None
+        self._fresh = fresh
+        self._sharded = any(map(is_sharded, self._params))
+        self._loss = loss
         grads = [p.grad for p in self._params] if loss is None else self._gradients(loss, None)
         self._objective = _length(grads)
 
@@ -43,7 +50,7 @@ class Prober:
         """
         rows = []
         for direction in directions:
-            grads = self._gradients(value, pooled.to_local(direction))
+            grads = self._constraint_gradients(value, pooled.to_local(direction))
             length = _length(grads).to(value)
             objective = self._objective.to(value)
             push = _LEAST_PUSH * torch.where(objective > 0, objective / length, 1.0)
@@ -67,16 +74,24 @@ class Prober:
         if not metric.is_adaptive(self._base):
             return whole(size.square_().sum()) * share * (1.0 if unit is None else unit)
         push = push.to(size.device)
-        if unit is None:
+        if unit is None or self._fresh:
             return whole(size.sum()) * share / push
         # J² / (D + push·|J|), arranged to need no further temporary of the parameter's size.
         reach = size * unit if not isinstance(unit, Tensor) else unit.to(size.dtype).mul_(size)
         reach = reach.reciprocal_().add_(push.item() if is_sharded(reach) else push)
         return whole(size.div_(reach).sum()) * share
 
+    def _constraint_gradients(self, value: Tensor, direction: Tensor) -> list[Tensor | None]:
+        if not self._sharded or self._loss is None:
+            return self._gradients(value, direction)
+        # Going through the loss as well gives every rank the same FSDP2 collectives, even one
+        # whose value has no graph, and reduces what reaches the unsharded weights directly.
+        with torch.enable_grad():
+            return self._gradients((value * direction).sum() + 0 * self._loss, None)
+
     def _gradients(self, output: Tensor, direction: Tensor | None) -> list[Tensor | None]:
-        opaque = not self._in_step and graph.is_opaque(output, self._params)
-        if opaque and self._ranks.count > 1 and not any(map(is_sharded, self._params)):
+        opaque = graph.is_opaque(output, self._params)
+        if opaque and self._ranks.count > 1 and not self._sharded:
             raise RuntimeError(
                 "automatic mode needs extra backward passes, which DDP cannot take through "
                 "reentrant activation checkpointing. Pass use_reentrant=False, or give rho."
