@@ -1,4 +1,8 @@
-"""Automatic mode."""
+"""Automatic mode for minibatch training: the force λ = a + μ + ρĥ, with ρ set from the problem.
+
+The anchor a climbs slowly to the Lagrange multiplier. ĥ leans on earlier batches as far as h is
+noisy. docs/method.md gives the reason for each rule.
+"""
 
 import math
 from typing import Any
@@ -8,191 +12,194 @@ from torch import Tensor
 
 from torch_sdd._constraints.observation import Reading
 from torch_sdd._constraints.pooling import ratio
+from torch_sdd._dual import scales
 from torch_sdd._dual import window as windows
 from torch_sdd._dual.control import Clock, Control, Probe, keep_unseen
-from torch_sdd._dual.rules import add_product
 from torch_sdd._dual.window import State, Window
 
-FEW = 16
+# In units of |∇f| / |J|:
+DRIFT_FLOOR = 0.1  # The usual force on an exact constraint before it has an anchor.
+NOISE_FLOOR = 1.0  # The same on a noisy one.
+CEILING = 100.0  # The largest anchor.
+# As multiples of the usual force:
+DRIFT_PUSH = 1.5  # ρ times the real violation.
+NOISE_PUSH = 0.3  # ρ times the batch noise.
+CLIP = 5.0  # The largest force.
+
+STABILITY = 0.4  # ρ · gain · lr, in units of (1 + β) / (1 - β). From 2 the step is unstable.
+LOWEST_LR = 0.1  # Below this share of its peak, a falling lr no longer lets ρ rise.
+SMOOTHING = 0.3  # The weight of a new batch in the running estimate of h.
+LEAST_TRUST = 0.05  # The least weight of the present batch in ĥ.
+MOST_BATCHES = 100.0  # The most ordinary batches that one batch can count as.
+ANCHOR_RATE = 0.02  # The share of ρh that the anchor takes up in a step.
+VISIT_RATE = 0.2  # The same for an indexed component, in a visit.
+VISIT_FLOOR = 0.3
+VISIT_PUSH = 0.7
 TINY = 1e-30
 
 
-class C:
-    anchor = 0.015
-    cap = 0.5
-    floor = 0.1
-    floor0 = 0.3
-    top = 100.0
-    smooth = 0.5
-    margin = 0.0
-    damp = 0.5
-    mem = 100
-    rho = 1.0
-    few = 16
-    visit = 0.2
-
-
 class AutomaticControl(Control):
+    """With a `schedule`, ρ is the user's and only the anchor or the smoothing is added."""
+
     mode = "automatic"
     for_minibatches = True
-    componentwise = ("dual", "multiplier", "anchor", "estimate")
+    componentwise = ("dual", "multiplier", "anchor")
 
     def __init__(self, *settings: Any, anchored: bool, smoothed: bool) -> None:
         super().__init__(*settings)
         self.anchored = anchored
         self.smoothed = smoothed
 
-    def start(self, zeros: Tensor, indexed: bool = False) -> State:
-        slots = zeros.new_zeros(len(zeros) if len(zeros) <= C.few and not indexed else 1)
-        state = super().start(zeros, indexed)
-        state |= dict.fromkeys(("log_norm", "log_gain", "probes", "age", "drift", "trust"), slots)
-        state |= {"log_objective": zeros.new_zeros(()), "objective_probes": zeros.new_zeros(())}
-        return state | {"rho": slots + TINY, "rate": slots, "limit": slots, "size": len(zeros)}
+    def start(self, zeros: Tensor, indexed: bool) -> State:
+        zero = zeros.new_zeros(1)
+        state = super().start(zeros, indexed) | scales.start(zeros, indexed)
+        known = None if indexed else zero > 0
+        state |= {"rho": zero + TINY, "drift": zero, "trust": zero + 1, "estimate": zero}
+        return state | {"known": known, "coverage": 0.0}
 
     def wants_probe(self, step: int) -> bool:
-        return step % 48 == 0 if step > 32 else step & (step - 1) == 0
+        return self.schedule is None and scales.is_due(step)
 
     def calibrate(self, state: State, reading: Reading, probe: Probe) -> State:
-        level, seen = reading.level, reading.seen
-        slots = len(state["probes"])
-        need = self.region.violation(level, seen)
-        if slots > 1:
-            active = (need > 0) | (state["multiplier"] != 0)
-            need = (state["age"] + 1) * torch.where(active, 4.0, 1.0) + 1e3 * (state["probes"] == 0)
-        if seen is not None:
-            need = torch.where(seen, need, -1.0)
-        count = slots if state.get("summarised") == 0 else min(slots, 2)
-        picks = need.topk(count).indices
-        directions = level.new_zeros(count, len(level)).scatter_(1, picks[:, None], 1.0)
-        table = probe(list(directions)).log()
-        objective = table[0, 0]
-        good = objective.isfinite()
-        objective_probes = state["objective_probes"] + good
-        changed = {
-            "objective_probes": objective_probes,
-            "log_objective": torch.where(
-                good,
-                torch.lerp(
-                    state["log_objective"], objective, (1 / objective_probes).clamp(min=0.3)
-                ),
-                state["log_objective"],
-            ),
-        }
-        valid = table[:, 1:].isfinite().all(1).to(level)
-        spread = (directions if slots > 1 else torch.ones_like(valid)[:, None]) * valid[:, None]
-        hit = spread.sum(0)
-        probes = state["probes"] + hit
-        known = (probes > 0).to(level)
-        for key, column in (("log_norm", 1), ("log_gain", 2)):
-            found = (spread * table[:, column, None].nan_to_num(0.0, 0.0, 0.0)).sum(0)
-            change = (found - state[key]) * hit
-            again = hit * (state["probes"] > 0)
-            common = 0.3 * ratio((change * again).sum(), again.sum())
-            new = state[key] + torch.where(hit > 0, change * (1 / probes).clamp(min=0.4), common)
-            changed[key] = torch.where(probes > 0, new, ratio((new * known).sum(), known.sum()))
-        return changed | {"probes": probes, "age": (state["age"] + 1) * (1 - hit)}
+        residual = self.region.residual(reading.level, state["anchor"], state["rho"], reading.seen)
+        coverage = min(len(reading.level) / math.prod(state["shape"]), 1.0)
+        changed = scales.measure(state, reading, residual, probe)
+        return changed | {"coverage": max(coverage, state["coverage"])}
 
     def offset(self, state: State) -> Tensor:
         return state["anchor"] + state["dual"]
 
     def advance(self, state: State, reading: Reading, window: Window | None, clock: Clock) -> None:
-        level, weight, region = reading.level, reading.weight, self.region
-        seen = reading.seen
-        indexed = reading.indices is not None
-        if indexed and windows.is_due(clock.step):
-            self._retune_indexed(state, reading, clock)
-        elif window is not None:
-            self._retune(state, window, clock)
-        rho = state["rho"]
-        share = None
-        if indexed:
-            if self.anchored:
-                a = region.force(add_product(state["anchor"], state["rate"], level), state["rate"])
-                state["anchor"] = keep_unseen(
-                    seen, a.clamp(-state["limit"], state["limit"]), state["anchor"]
-                )
-            estimate = used = level
-            ever = seen
+        level, weight, indices = reading
+        if indices is not None:
+            self._advance_indexed(state, reading, clock)
+            return
+        if window is not None:
+            self._review(state, window, clock)
+        before, trust, seen, share = state["estimate"], state["trust"], None, None
+        if weight is None:
+            state["estimate"] = torch.lerp(before, level, SMOOTHING)
         else:
-            if weight is None:
-                estimate = torch.lerp(state["estimate"], level, C.smooth) if clock.step else level
-                used = torch.lerp(state["estimate"] if clock.step else level, level, state["trust"])
-                ever = None
-            else:
-                share = ratio(weight, torch.maximum(state["mass"], weight / 100))
-                ever = state["mass"] > 0
-                before = state["estimate"] if clock.step else level
-                estimate = torch.lerp(before, level, (share * C.smooth).clamp(max=1))
-                used = torch.lerp(before, level, state["trust"] * seen)
-            state["estimate"] = estimate
-        residual = region.residual(used, self.offset(state), rho, ever)
-        state["dual"] = keep_unseen(
-            seen, self.rule._update(state["dual"], residual, rho), state["dual"]
-        )
-        force = region.force(add_product(self.offset(state), rho, used), rho, ever).clamp(
-            -2 * state["limit"], 2 * state["limit"]
-        )
-        state["multiplier"] = keep_unseen(
-            seen,
-            force
-            if indexed
-            else torch.lerp(force, state["multiplier"], 0.95 * (1 - state["trust"])),
-            state["multiplier"],
-        )
+            # A batch counts by its rows, so that each row of a rare group is heard equally.
+            share = (weight * state["per_row"]).clamp_(max=MOST_BATCHES)
+            seen = weight.bool()
+            trust = trust * seen
+            state["estimate"] = torch.lerp(before, level, (share * SMOOTHING).clamp_(max=1))
+        force = self._push(state, torch.lerp(before, level, trust), state["known"], seen)
+        state["multiplier"] = torch.lerp(state["multiplier"], force, trust)
         state["force"] = force if share is None else force * share
 
     def first_force(self, state: State, reading: Reading) -> Tensor:
-        return state.pop("force")
+        return state["force"]
 
-    def _scales(self, state: State, clock: Clock) -> tuple[Tensor, Tensor]:
-        unit = (state["log_objective"] - state["log_norm"]).exp() * (state["probes"].sum() > 0)
-        stable = (1 + clock.momentum) / (1 - clock.momentum)
-        cap = C.cap * stable / (state["log_gain"].exp() * max(clock.peak_lr, TINY))
-        return unit, cap
+    def saturated(self, state: State) -> Any:
+        unit = scales.unit(state)
+        return ((unit > 0) & (state["anchor"].abs() >= CEILING / 2 * unit)).any()
 
-    def _retune(self, state: State, window: Window, clock: Clock) -> None:
-        region = self.region
-        seen, ever = window.batches > 0, state["mass"] > 0
-        unit, cap = self._scales(state, clock)
-        noise = state["noise"]
-        residual = region.residual(window.mean, state["anchor"], state["rho"], seen) * seen
-        square, size = (
-            residual.square() - ratio(noise, window.batches),
-            state["multiplier"].square(),
-        )
-        if len(unit) < len(square):
-            active = ((residual != 0) | (size > 0)).to(size)
-            square, size, noise = (
-                ratio((x * active).sum(), active.sum()) for x in (square, size, noise)
-            )
-        rate = window.steps / min(state["summarised"], C.mem)
-        state["drift"] = drift = torch.lerp(state["drift"], square, rate)
-        spread = (drift.clamp(min=0) + noise).clamp(min=TINY)
-        q = noise / spread
-        floor = max(C.floor, C.floor0 * 0.98**clock.step)
-        size = size.sqrt().clamp(floor * unit, C.top * unit)
-        rho = torch.minimum(C.rho * size / spread.sqrt(), cap).clamp(min=TINY)
-        state["limit"] = C.top * unit
-        state["trust"] = 1 - q
-        state["rho"] = rho * (1 - C.damp * q) * 0.75 / self.rule._net_share()
-        if self.anchored:
-            step = (C.anchor / C.rho * rho * window.batches.clamp(min=1e-3)).clamp(min=TINY)
-            a = region.force(state["anchor"] + step * window.mean, step, seen)
-            state["anchor"] = torch.where(
-                seen, a.clamp(-state["limit"], state["limit"]), state["anchor"]
-            )
+    def _push(
+        self, state: State, level: Tensor, known: Tensor | None, seen: Tensor | None
+    ) -> Tensor:
+        """The force for the estimate `level`. The dual rule answers it, for the next step."""
+        rho, dual, offset = state["rho"], state["dual"], self.offset(state)
+        force = self.region.force(torch.addcmul(offset, rho, level), rho, known)
+        force = force.clamp_(*state["limits"])
+        residual = (force - offset).div_(rho)
+        state["dual"] = keep_unseen(seen, self.rule._update(dual, residual, rho), dual)
+        return force
 
-    def _retune_indexed(self, state: State, reading: Reading, clock: Clock) -> None:
-        unit, cap = self._scales(state, clock)
-        residual = self.region.residual(reading.level, state["anchor"], state["rho"], reading.seen)
-        active = (residual != 0).to(residual)
-        square, size = (
-            ratio((x.square() * active).sum(), active.sum())
-            for x in (residual, state["multiplier"])
-        )
-        state["drift"] = drift = torch.lerp(state["drift"], square, max(1 / (clock.step + 1), 0.08))
-        size = size.sqrt().clamp(C.floor * unit, C.top * unit)
-        rho = torch.minimum(size / drift.sqrt().clamp(min=TINY), cap).clamp(min=TINY)
-        state["limit"] = C.top * unit
-        state["rho"] = rho * 0.75 / self.rule._net_share()
-        state["rate"] = rho * C.visit
+    def _review(self, state: State, window: Window, clock: Clock) -> None:
+        """Set ρ and the trust in a single batch, and move the anchor, from a window of readings."""
+        anchor, noise, seen = state["anchor"], state["noise"], window.batches.bool()
+        state["estimate"] = torch.where(state["known"], state["estimate"], window.mean)
+        state["known"] = state["mass"] > TINY
+        state["per_row"] = ratio(state["known"], state["mass"])
+
+        # The drift is the part of the squared violation that noise does not explain.
+        residual = self.region.residual(window.mean, anchor, state["rho"], seen) * seen
+        square = residual.square() - ratio(noise, window.batches)
+        rate = window.steps / min(state["summarised"], windows.SHORT_MEMORY)
+        state["drift"] = torch.lerp(state["drift"], square, rate)
+        drift = state["drift"].relu()
+        noisy = ratio(noise, drift + noise)
+        if self.smoothed:
+            state["trust"] = (1 - noisy).clamp_(min=LEAST_TRUST)
+
+        # Components share their drift and their force, once in like units. Otherwise the stiff
+        # ones would drown the others, and the penalty would lose its shape.
+        active, unit = residual.logical_or(anchor), scales.unit(state)
+        root = active.sum().clamp_(min=1).to(unit.dtype).sqrt_()
+        drift = ratio(torch.linalg.vector_norm(drift.sqrt_() * unit * active) / root, unit)
+        typical = torch.linalg.vector_norm(ratio(anchor, unit)) / root
+        # Noise costs less as the learning rate falls, so components need no longer ration it.
+        heat = math.sqrt(clock.lr / clock.peak_lr) if clock.peak_lr > 0 else 0.0
+        floor = torch.lerp(DRIFT_FLOOR / root, NOISE_FLOOR / root**heat, noisy)
+        usual = torch.maximum(unit * (typical + floor), anchor.abs() / 2)
+        spread = torch.hypot(drift / DRIFT_PUSH, noise.sqrt() / NOISE_PUSH)
+        crowd = 1.0 if scales.is_shared(state) else root
+        net = self._set_penalty(state, usual, spread, clock, crowd, noisy)
+
+        # Late in training a noisy anchor would wander faster than the weights can follow.
+        step = net * window.batches * (1 + (heat - 1) * noisy)
+        self._move_anchor(state, window.mean, ANCHOR_RATE * step, seen)
+
+    def _advance_indexed(self, state: State, reading: Reading, clock: Clock) -> None:
+        """A component is met too seldom for statistics of its own, so the batch's stand in."""
+        level, seen = reading.level, reading.seen
+        if windows.is_due(clock.step):
+            self._review_indexed(state, reading, clock)
+        self._move_anchor(state, level, VISIT_RATE * self.rule._net_share() * state["rho"], seen)
+        state["force"] = force = self._push(state, level, seen, seen)
+        # A component pushes only in the steps that visit it.
+        multiplier = force * (state["coverage"] or 1.0)
+        state["multiplier"] = keep_unseen(seen, multiplier, state["multiplier"])
+
+    def _review_indexed(self, state: State, reading: Reading, clock: Clock) -> None:
+        level, anchor = reading.level, state["anchor"]
+        seen = torch.ones_like(level, dtype=torch.bool) if reading.seen is None else reading.seen
+        active = self.region.residual(level, anchor, state["rho"], seen).bool() & seen
+        count = active.sum().clamp_(min=1).to(level.dtype)
+        # What a component moves between two visits is beyond control, like noise.
+        change = ((level - state["latest"]).square() * state["visited"] * seen).mean()
+        square = (level.square() * active).sum() / count + change / NOISE_PUSH**2
+        rate = max(1 / (clock.step + 1), windows.LENGTH / windows.SHORT_MEMORY)
+        state["drift"] = torch.lerp(state["drift"], square, rate)
+        usual = (torch.linalg.vector_norm(anchor) + VISIT_FLOOR * scales.unit(state)) / count.sqrt()
+        self._set_penalty(state, usual, state["drift"].sqrt() / VISIT_PUSH, clock, 1.0, 0.0)
+        # A few hard samples carry most of the force, so the usual one is no guide to theirs.
+        state["limits"] = [limit * CEILING for limit in state["limits"]]
+
+    def _set_penalty(
+        self,
+        state: State,
+        usual: Tensor,
+        spread: Tensor,
+        clock: Clock,
+        crowd: Tensor | float,
+        lag: Tensor | float,
+    ) -> Tensor:
+        """Set ρ so that a violation of `spread` calls up the `usual` force, if that is stable.
+
+        Returns the part of ρ that μ leaves in effect.
+        """
+        share = self.rule._net_share()
+        if self.schedule is not None:
+            state["rho"] = torch.full_like(usual, max(self.scheduled_rho(clock.step), TINY))
+            state["limits"] = [-math.inf, math.inf]
+            return state["rho"] * share
+        # Components that pull alike overshoot sooner, and so does an ĥ that lags.
+        caution = crowd * ((1 - clock.momentum) / (1 + clock.momentum) / STABILITY) + lag
+        softest = scales.gain(state) * caution * max(clock.lr, LOWEST_LR * clock.peak_lr)
+        net = torch.maximum(spread / usual, softest).reciprocal_()
+        net = net.nan_to_num_(TINY, TINY).clamp_(min=TINY)
+        state["rho"], state["limits"] = net / share, [-CLIP * usual, CLIP * usual]
+        return net
+
+    def _move_anchor(self, state: State, level: Tensor, step: Tensor, seen: Tensor | None) -> None:
+        if not self.anchored:
+            return
+        anchor, step = state["anchor"], step.clamp(min=TINY)
+        moved = self.region.force(torch.addcmul(anchor, step, level), step, seen)
+        if self.schedule is None:
+            ceiling = CEILING * scales.unit(state)
+            moved = moved.clamp(-ceiling, ceiling)
+        state["anchor"] = keep_unseen(seen, moved, anchor)

@@ -12,9 +12,9 @@ from torch_sdd._dual import window
 from torch_sdd._dual.rules import UnscaledDualDescent
 from torch_sdd._dual.track import Track
 
-INTERVAL = 100  # Steps between reviews.
-SPAN = 4  # Reviews over which a trend must hold.
-_DECISIONS = 50  # Batches in which a classifier must have given one answer only.
+INTERVAL = 50  # Steps between reviews; an indexed constraint waits for a pass over its components.
+_TREND = 6  # Reviews over which a violation must have failed to fall.
+_ONE_ANSWER = 4  # Reviews over which a classifier must have given one answer only.
 
 
 class ConstraintWarning(UserWarning):
@@ -22,72 +22,94 @@ class ConstraintWarning(UserWarning):
 
 
 class _Review(NamedTuple):
-    violation: float
+    violation: float  # The worst component's.
+    total: float  # Summed, which shows progress while the worst component still waits its turn.
     multiplier: float
 
 
-class Watchdog:
-    def __init__(self, tracks: Mapping[str, Track]) -> None:
-        self._tracks = tracks
-        self._reviews: dict[str, list[_Review]] = {name: [] for name in tracks}
-        self._decisions: dict[str, deque[Tensor]] = {n: deque(maxlen=_DECISIONS) for n in tracks}
-        self._given: set[tuple[str, str]] = set()
-        self._worst = dict.fromkeys(tracks, 0.0)
-        self._reviewed_at = 0
+class _Watch:
+    """The recent history of one constraint."""
 
-    def note(self, entries: Mapping[str, Any]) -> None:
-        for name, entry in entries.items():
-            if entry.positive is not None:
-                self._decisions[name].append(entry.positive)
+    def __init__(self, track: Track) -> None:
+        self.track = track
+        self.batch_size = 1
+        self.decisions: deque[Tensor] = deque(maxlen=INTERVAL)
+        self._reviews: list[_Review] = []
+        self._reviewed_at = 0
+        self._worst = self._first_multiplier = 0.0
+        self._one_answer = 0
+        self._given: set[str] = set()
 
     def review(self, step: int) -> None:
-        """Look at the trends, if it is time. This reads from the device."""
-        if step < self._reviewed_at + INTERVAL:
+        state = self.track.state
+        if state is None or step < self._reviewed_at + len(state["dual"]) // self.batch_size:
             return
         self._reviewed_at = step
-        for name, track in self._tracks.items():
-            if track.state is not None:
-                self._review_trend(name, track)
-                self._review_decisions(name)
-
-    def _review_trend(self, name: str, track: Track) -> None:
-        assert track.state is not None
-        state = track.state
-        violation = track.average_violation()
+        violation = self.track.average_violation()
         if not state["indexed"]:
             # What batch noise alone could explain is no evidence.
-            violation = violation - 4 * (state["noise"] / window.MEMORY).sqrt()
-        now = _Review(float(violation.max()), float(state["multiplier"].abs().max()))
-        self._worst[name] = max(self._worst[name], now.violation)
-        reviews = self._reviews[name] = [*self._reviews[name][-SPAN:], now]
-        tol = track.constraint.tol
-        unmet = now.violation > (max(0.01 * self._worst[name], 1e-6) if tol is None else tol)
-        if not unmet or len(reviews) <= SPAN:
-            return
-        first = reviews[0]
-        stalled = min(review.violation for review in reviews[1:]) > 0.9 * first.violation > 0
-        if stalled:
-            self._warn(name, "stalled", _stalled(track, now))
-        grown = now.multiplier > 100 * first.multiplier > 0
-        if stalled and (grown or bool(track.control.saturated(state))):
-            self._warn(name, "runaway", _runaway(track, now))
+            violation = (violation - 4 * (state["noise"] / window.MEMORY).sqrt()).relu()
+        figures = [violation.max(), violation.sum(), state["multiplier"].abs().max()]
+        now = _Review(*torch.stack(figures).tolist())
+        self._reviews = [*self._reviews[-_TREND:], now]
+        self._worst = max(self._worst, now.violation)
+        self._first_multiplier = self._first_multiplier or now.multiplier
+        tol = self.track.constraint.tol
+        if now.violation > (max(0.01 * self._worst, 1e-6) if tol is None else tol):
+            self._review_trend(now, bool(self.track.control.saturated(state)))
+        elif self.decisions:
+            self._review_decisions()
 
-    def _review_decisions(self, name: str) -> None:
-        if len(self._decisions[name]) < _DECISIONS:
-            return
-        share = float(torch.cat(list(self._decisions[name])).float().mean())
-        if min(share, 1 - share) < 1e-3:
+    def _review_trend(self, now: _Review, saturated: bool) -> None:
+        first, *later = self._reviews
+        # A falling multiplier means that the control is unwinding, not that it is stuck.
+        stalled = (
+            len(later) == _TREND
+            and min(review.total for review in later) > 0.98 * first.total > 0
+            and (saturated or now.multiplier >= 0.9 * first.multiplier)
+        )
+        exploded = now.total > 1e3 * first.total > 0 and now.multiplier > 1e3 * first.multiplier > 0
+        grown = now.multiplier > max(10 * self._first_multiplier, 1.1 * first.multiplier)
+        if stalled:
+            self._warn("stalled", _stalled(self.track, now))
+        if exploded or (stalled and (saturated or grown)):
+            self._warn("runaway", _runaway(self.track, now))
+
+    def _review_decisions(self) -> None:
+        share = float(torch.cat(list(self.decisions)).float().mean())
+        self._one_answer = self._one_answer + 1 if min(share, 1 - share) < 1e-3 else 0
+        if self._one_answer >= _ONE_ANSWER:
             self._warn(
-                name,
                 "constant",
                 f"is met by a constant classifier: the model predicts {round(share)} for "
                 "every row. Loosen the bound, train for longer, or, if you gave rho, lower it.",
             )
 
-    def _warn(self, name: str, kind: str, message: str) -> None:
-        if (name, kind) not in self._given:
-            self._given.add((name, kind))
-            warnings.warn(f"Constraint {name!r} {message}", ConstraintWarning, stacklevel=2)
+    def _warn(self, kind: str, message: str) -> None:
+        if kind not in self._given:
+            self._given.add(kind)
+            text = f"Constraint {self.track.name!r} {message}"
+            warnings.warn(text, ConstraintWarning, stacklevel=2)
+
+
+class Watchdog:
+    def __init__(self, tracks: Mapping[str, Track]) -> None:
+        self._watches = {name: _Watch(track) for name, track in tracks.items()}
+        self._reviewed_at = 0
+
+    def note(self, entries: Mapping[str, Any]) -> None:
+        for name, entry in entries.items():
+            watch = self._watches[name]
+            watch.batch_size = entry.reading.level.numel()
+            if entry.positive is not None:
+                watch.decisions.append(entry.positive)
+
+    def review(self, step: int) -> None:
+        """Look at the trends, if it is time. This reads from the device."""
+        if step >= self._reviewed_at + INTERVAL:
+            self._reviewed_at = step
+            for watch in self._watches.values():
+                watch.review(step)
 
 
 def _stalled(track: Track, now: _Review) -> str:

@@ -15,6 +15,7 @@ from torch_sdd._constraints.pooling import ratio
 State = dict[str, Any]
 
 LENGTH = 8
+SHORT_MEMORY = 32  # The same for the noise, which must fade as fast as a transient does.
 MEMORY = 100  # Steps that the running statistics look back over.
 
 
@@ -58,7 +59,7 @@ def push(state: State, reading: Reading, step: int) -> Window | None:
     # differ by a variance of (1/v + 1/w) times that of one row.
     harmonic = (weights[1:] * weights[:-1] / (weights[1:] + weights[:-1])).nan_to_num_(0.0)
     fresh = harmonic.sign().sum(0)
-    pairs = torch.add(fresh, state["pairs"], alpha=1 - steps / MEMORY)
+    pairs = torch.add(fresh, state["pairs"], alpha=1 - steps / SHORT_MEMORY)
     variance = ratio((levels.diff(dim=0).square_() * harmonic).sum(0), fresh * mass)
     noise = torch.lerp(state["noise"], variance, ratio(fresh, pairs))
 
