@@ -34,7 +34,7 @@ def laid_out_like(tensor: Any, param: Any) -> Tensor:
     return tensor.redistribute(param.device_mesh, param.placements)
 
 
-def keep_gradients_sharded(params: Sequence[Tensor]) -> None:
+def keep_gradients_sharded(params: Sequence[Any]) -> None:
     """Lay out a gradient that reaches a shard directly as FSDP2, which adds to it, assumes."""
     for p in params:
         hooks = (p._backward_hooks or {}).values()

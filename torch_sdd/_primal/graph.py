@@ -36,6 +36,16 @@ def is_opaque(output: Tensor, params: Sequence[Tensor]) -> bool:
     return any(map(is_sharded, params)) or any(map(_hides_parameters, _nodes(output)))
 
 
+def is_single_use(output: Tensor) -> bool:
+    """Whether a compiled backward pass may overwrite the activations that a second would need.
+
+    torch checks this itself only while `donated_buffer` is on, and automatic mode turns it off.
+    """
+    functions = (getattr(node, "_forward_cls", None) for node in _nodes(output))
+    compiled = (f for f in functions if getattr(f, "compiled_bw", None) is not None)
+    return any(f.metadata.bw_donated_idxs for f in compiled if f is not None)
+
+
 def reaches(output: Tensor, leaves: Sequence[Tensor]) -> bool:
     """Whether the graph of `output`, as it stands, holds any of `leaves`."""
     wanted = set(map(id, leaves))

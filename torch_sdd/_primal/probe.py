@@ -54,11 +54,15 @@ class Prober:
             length = _length(grads).to(value)
             objective = self._objective.to(value)
             push = _LEAST_PUSH * torch.where(objective > 0, objective / length, 1.0)
-            gain = torch.zeros_like(length)
+            gain, partial_sums = torch.zeros_like(length), []
             for k, p in enumerate(self._params):
                 grad, grads[k] = grads[k], None  # Frees each gradient once it is used.
-                if grad is not None:
+                if grad is not None and is_sharded(p):
+                    partial_sums.append(self._gain(p, grad, push))
+                elif grad is not None:
                     gain = gain + self._gain(p, grad, push).to(value)
+            if partial_sums:  # They share one collective.
+                gain = gain + whole(torch.stack(partial_sums)).sum().to(value)
             rows.append(torch.stack([objective, length, gain]))
         table = torch.stack(rows)
         if self._ranks.count > 1:
@@ -72,14 +76,14 @@ class Prober:
         size = laid_out_like(size.float() if size.element_size() < 4 else size, param)
         unit = metric.unit_step(self._base, group, param)
         if not metric.is_adaptive(self._base):
-            return whole(size.square_().sum()) * share * (1.0 if unit is None else unit)
-        push = push.to(size.device)
+            return size.square_().sum() * share * (1.0 if unit is None else unit)
+        force = push.item() if is_sharded(size) else push.to(size.device)
         if unit is None or self._fresh:
-            return whole(size.sum()) * share / push
+            return size.sum() * share / force
         # J² / (D + push·|J|), arranged to need no further temporary of the parameter's size.
         reach = size * unit if not isinstance(unit, Tensor) else unit.to(size.dtype).mul_(size)
-        reach = reach.reciprocal_().add_(push.item() if is_sharded(reach) else push)
-        return whole(size.div_(reach).sum()) * share
+        reach = reach.reciprocal_().add_(force)
+        return size.div_(reach).sum() * share
 
     def _constraint_gradients(self, value: Tensor, direction: Tensor) -> list[Tensor | None]:
         if not self._sharded or self._loss is None:
@@ -96,16 +100,13 @@ class Prober:
                 "automatic mode needs extra backward passes, which DDP cannot take through "
                 "reentrant activation checkpointing. Pass use_reentrant=False, or give rho."
             )
-        try:
-            return graph.gradients(output, direction, self._params, opaque=opaque)
-        except RuntimeError as error:
-            if "donated buffer" not in str(error):
-                raise
+        if graph.is_single_use(output):
             raise RuntimeError(
                 "automatic mode needs extra backward passes, but the model was compiled to allow "
                 "only one. Create the ConstrainedOptimizer before the compiled model first runs, "
                 "or call torch.compiler.reset()."
-            ) from error
+            )
+        return graph.gradients(output, direction, self._params, opaque=opaque)
 
 
 def _length(grads: list[Tensor | None]) -> Tensor:
