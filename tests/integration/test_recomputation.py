@@ -1,0 +1,110 @@
+"""torch.compile and activation checkpointing, both of which rebuild the backward pass."""
+
+import shutil
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+from tests.integration.problem import (
+    MODES,
+    adam,
+    assert_same,
+    augmented,
+    batch,
+    network,
+    on_batches,
+    on_weights,
+    outcome,
+    through_a_file,
+    train,
+)
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+def eager(mode, steps):
+    model = network()
+    return train(model, adam(model, mode=mode), range(steps))
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+def test_a_compiled_model_trains_and_resumes_like_an_eager_one(backend):
+    if backend == "inductor" and not any(map(shutil.which, ("g++", "clang++"))):
+        pytest.skip("Inductor needs a C++ compiler.")
+    model = network()
+    opt = adam(model)
+    train(torch.compile(model, backend=backend), opt, range(5))
+    saved = through_a_file([model.state_dict(), opt.state_dict()])
+
+    # The resumed run compiles its backward at step 5, and first probes at step 8.
+    torch.compiler.reset()
+    model = network(seed=1)
+    opt = adam(model)
+    model.load_state_dict(saved[0])
+    opt.load_state_dict(saved[1])
+    result = train(torch.compile(model, backend=backend), opt, range(5, 10))
+    assert_same(result, eager("automatic", 10), 1e-9)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_compiled_training_step_equals_an_eager_one_and_stops_recompiling(mode):
+    model = network()
+    opt = adam(model, mode=mode)
+
+    @torch.compile(backend="aot_eager")
+    def step(data):
+        opt.zero_grad()
+        augmented(model, opt, data).backward()
+        opt.step()
+
+    for k in range(10):
+        with torch.compiler.set_stance("fail_on_recompile" if k > 2 else "default"):
+            step(batch(k))
+    assert_same(outcome(model, opt), eager(mode, 10), 1e-9)
+
+
+def test_a_model_compiled_for_one_backward_pass_is_rejected():
+    model = nn.Sequential(network(), nn.Tanh(), nn.Linear(1, 1, dtype=torch.float64))
+    compiled = torch.compile(model, backend="aot_eager")
+    with torch._functorch.config.patch(donated_buffer=True):
+        compiled(batch(0)[0]).sum().backward()
+    with pytest.raises(RuntimeError, match=r"torch\.compiler\.reset"):
+        train(compiled, adam(model), range(1))
+
+
+class Checkpointed(nn.Module):
+    def __init__(self, reentrant):
+        super().__init__()
+        self.net, self.reentrant = network(), reentrant
+        # The optimizer gets neither of these.
+        self.outside, self.inside = (
+            torch.ones(4, dtype=torch.float64).requires_grad_() for _ in "ab"
+        )
+
+    def forward(self, x):
+        if self.reentrant is None:
+            return self.body(x * self.outside)
+        return checkpoint(self.body, x * self.outside, use_reentrant=self.reentrant)
+
+    def body(self, x):
+        return self.net(x * self.inside)
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_activation_checkpointing_changes_no_gradient(reentrant, mode):
+    def run(model):
+        opt = adam(model, on_batches() | on_weights(model.net), mode)
+        for step in range(6):
+            model.zero_grad()
+            for k in range(2):
+                augmented(model, opt, batch(2 * step + k)).backward()
+            opt.step()
+        return outcome(model, opt), model.outside.grad, model.inside.grad
+
+    assert_same(run(Checkpointed(reentrant)), run(Checkpointed(None)), 1e-10)
