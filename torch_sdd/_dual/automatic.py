@@ -20,10 +20,12 @@ from torch_sdd._dual.window import State, Window
 # In units of |∇f| / |J|:
 DRIFT_FLOOR = 0.1  # The usual force on an exact constraint before it has an anchor.
 NOISE_FLOOR = 1.0  # The same on a noisy one.
+VISIT_FLOOR = 0.3  # The same on an indexed one.
 CEILING = 100.0  # The largest anchor.
 # As multiples of the usual force:
 DRIFT_PUSH = 1.5  # ρ times the real violation.
 NOISE_PUSH = 0.3  # ρ times the batch noise.
+VISIT_PUSH = 0.7  # ρ times the spread of an indexed batch.
 CLIP = 5.0  # The largest force.
 
 STABILITY = 0.4  # ρ · gain · lr, in units of (1 + β) / (1 - β). From 2 the step is unstable.
@@ -33,8 +35,6 @@ LEAST_TRUST = 0.05  # The least weight of the present batch in ĥ.
 MOST_BATCHES = 100.0  # The most ordinary batches that one batch can count as.
 ANCHOR_RATE = 0.02  # The share of ρh that the anchor takes up in a step.
 VISIT_RATE = 0.2  # The same for an indexed component, in a visit.
-VISIT_FLOOR = 0.3
-VISIT_PUSH = 0.7
 TINY = 1e-30
 
 
@@ -84,7 +84,9 @@ class AutomaticControl(Control):
             share = (weight * state["per_row"]).clamp_(max=MOST_BATCHES)
             seen = weight.bool()
             trust = trust * seen
-            state["estimate"] = torch.lerp(before, level, (share * SMOOTHING).clamp_(max=1))
+            state["estimate"] = torch.lerp(
+                before, level, (share * state["smoothing"]).clamp_(max=1)
+            )
         force = self._push(state, torch.lerp(before, level, trust), state["known"], seen)
         state["multiplier"] = torch.lerp(state["multiplier"], force, trust)
         state["force"] = force if share is None else force * share
@@ -113,6 +115,10 @@ class AutomaticControl(Control):
         state["estimate"] = torch.where(state["known"], state["estimate"], window.mean)
         state["known"] = state["mass"] > TINY
         state["per_row"] = ratio(state["known"], state["mass"])
+        # A rare component moves its few rows slowly but without end, so an anchor alone would
+        # overshoot. It gets a stiffer penalty on a longer average instead.
+        rarity = (state["mass"].max() * state["per_row"]).clamp_(1, 1000).pow_(1 / 3)
+        state["smoothing"] = SMOOTHING / rarity
 
         # The drift is the part of the squared violation that noise does not explain.
         residual = self.region.residual(window.mean, anchor, state["rho"], seen) * seen
@@ -134,12 +140,12 @@ class AutomaticControl(Control):
         heat = math.sqrt(clock.lr / clock.peak_lr) if clock.peak_lr > 0 else 0.0
         floor = torch.lerp(DRIFT_FLOOR / root, NOISE_FLOOR / root**heat, noisy)
         usual = torch.maximum(unit * (typical + floor), anchor.abs() / 2)
-        spread = torch.hypot(drift / DRIFT_PUSH, noise.sqrt() / NOISE_PUSH)
+        spread = torch.hypot(drift / DRIFT_PUSH, noise.sqrt() / (NOISE_PUSH * rarity))
         crowd = 1.0 if scales.is_shared(state) else root
-        net = self._set_penalty(state, usual, spread, clock, crowd, noisy)
+        net = self._set_penalty(state, usual, spread, clock, crowd, noisy / rarity)
 
         # Late in training a noisy anchor would wander faster than the weights can follow.
-        step = net * window.batches * (1 + (heat - 1) * noisy)
+        step = net * window.batches * (1 + (heat / rarity - 1) * noisy)
         self._move_anchor(state, window.mean, ANCHOR_RATE * step, seen)
 
     def _advance_indexed(self, state: State, reading: Reading, clock: Clock) -> None:
