@@ -1,0 +1,28 @@
+# Every target sets up what it needs in .venv, at the versions in .ci/pins.txt.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test docs benchmark
+
+demo: .venv/examples.installed
+	$(BIN)/python -m examples.fair_adult
+
+test: .venv/test.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+docs: .venv/docs.installed
+	$(BIN)/mkdocs build --strict --config-file .mkdocs.yml
+
+benchmark: .venv/benchmark.installed
+	$(BIN)/python -m examples.benchmarks
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/%.installed: pyproject.toml .ci/pins.txt | $(BIN)/pip
+	@echo "Installing the '$*' extra into .venv"
+	$(BIN)/pip install --quiet --constraint .ci/pins.txt --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,103 @@
+"""Train an income classifier on Adult, without and with a bound on its demographic parity gap."""
+
+import shutil
+from itertools import islice
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from fairlearn.metrics import demographic_parity_difference
+from matplotlib.figure import Figure
+from torch import nn
+from tqdm import tqdm
+
+import torch_sdd as sdd
+from examples import common
+from examples.datasets import Adult, batches, load_adult
+
+History = list[tuple[int, float, float]]  # step, accuracy, gap
+
+
+@torch.no_grad()
+def score(model: nn.Module, data: Adult) -> tuple[float, float]:
+    """The accuracy, and the gap between the sexes' rates of positive decisions."""
+    decisions = (model(data.x).squeeze(1) > 0).float()
+    gap = demographic_parity_difference(
+        data.y.numpy(), decisions.numpy(), sensitive_features=data.sex.numpy()
+    )
+    return (decisions == data.y).float().mean().item(), float(gap)
+
+
+def train(
+    bound: float | None, seed: int, steps: int, log_dir: Path | None = None, records: int = 15
+) -> tuple[nn.Module, History]:
+    """Train under the parity `bound`, or freely if it is None."""
+    data, _ = load_adult()
+    torch.manual_seed(seed)
+    model = nn.Sequential(nn.Linear(data.x.shape[1], 64), nn.ReLU(), nn.Linear(64, 1))
+    constraints = {}
+    if bound is not None:
+        constraints["parity"] = sdd.fairness.DemographicParity(2, bound, tol=0.005)
+    opt = sdd.ConstrainedOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3), constraints)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, steps)
+    if log_dir is not None:
+        sdd.TensorBoardLogger(opt, log_dir, every=10)
+
+    history = []
+    label = "unconstrained" if bound is None else f"gap ≤ {bound:g}"
+    progress = tqdm(islice(batches(len(data.y), 256, seed), steps), f"{label:>13}", steps)
+    for step, rows in enumerate(progress, start=1):
+        logits = model(data.x[rows]).squeeze(1)
+        loss = F.binary_cross_entropy_with_logits(logits, data.y[rows])
+        opt.zero_grad()
+        opt.augment(loss, logits=logits, groups=data.sex[rows]).backward()
+        opt.step()
+        schedule.step()
+        if step % (steps // records) == 0:
+            history.append((step, *score(model, data)))
+            progress.set_postfix_str("accuracy {1:.1%}, gap {2:.3f}".format(*history[-1]))
+    return model, history
+
+
+def plot(histories: dict[str, History], bound: float) -> Figure:
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    gap_axes, accuracy_axes = figure.subplots(1, 2)
+    for name, history in histories.items():
+        steps, accuracies, gaps = zip(*history, strict=True)
+        gap_axes.plot(steps, gaps, marker=".", label=name)
+        accuracy_axes.plot(steps, [100 * accuracy for accuracy in accuracies], marker=".")
+    gap_axes.axhline(bound, color="black", linestyle="--", linewidth=1, label="bound")
+    gap_axes.set(xlabel="step", ylabel="parity gap between the sexes", ylim=(0, None))
+    accuracy_axes.set(xlabel="step", ylabel="accuracy (%)")
+    gap_axes.legend()
+    figure.suptitle("Adult, training rows")
+    return figure
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--bound", type=float, default=0.02, help="the largest gap allowed")
+    args = parser.parse_args()
+    torch.set_num_threads(1)  # Threads do not pay at this size.
+    steps, records = (100, 2) if args.quick else (1500, 15)
+    log_dir = args.out / "tensorboard" / "fair_adult"
+    shutil.rmtree(log_dir, ignore_errors=True)  # An older run would be drawn over this one.
+    runs = {
+        "unconstrained": train(None, args.seed, steps, records=records),
+        "constrained": train(args.bound, args.seed, steps, log_dir, records),
+    }
+
+    print(f"\n{'':15}{'training rows':^20}{'held-out rows':^20}")
+    print(f"{'':15}" + f"{'accuracy':>10}{'gap':>8}  " * 2)
+    for name, (model, _) in runs.items():
+        figures = ("{:>10.1%}{:>8.3f}  ".format(*score(model, data)) for data in load_adult())
+        print(f"{name:15}{''.join(figures)}")
+    print()
+    histories = {name: history for name, (_, history) in runs.items()}
+    common.save(plot(histories, args.bound), args.out / "fair_adult.png")
+    print(f"Watch the residuals with: tensorboard --logdir {log_dir.parent}")
+
+
+if __name__ == "__main__":
+    main()
