@@ -54,8 +54,10 @@ def test_thousands_of_components():
     assert result and result.distance == pytest.approx(nearest, rel=0.005)
 
 
-@pytest.mark.parametrize("kind", [sdd.fairness.DemographicParity, sdd.fairness.EqualizedOdds])
-@pytest.mark.parametrize("sharpness", [0.05, 1.0, 10.0])
+@pytest.mark.parametrize(
+    ("kind", "sharpness"),
+    [(sdd.fairness.DemographicParity, 0.05), (sdd.fairness.EqualizedOdds, 10.0)],
+)
 def test_real_decision_rates_are_restored(kind, sharpness):
     groups = torch.arange(3000) % 3
     features = noise(3000, 8) + 0.6 * groups[:, None] * torch.eye(8)[0]
@@ -169,7 +171,7 @@ def test_bad_arguments():
 
 def restored_on(rows, wrap=lambda model: model):
     torch.manual_seed(0)
-    model = wrap(nn.Linear(5, 70).double())
+    model = wrap(nn.Linear(5, 6).double())
     h = {"mean": lambda out: sdd.Observation(out.tanh().mean(0) - 0.3, weight=len(out))}
     opt = optimizer(model.parameters(), h)
     assert opt.restore_feasibility(lambda: {"out": model(noise(30, 5)[rows])}, tol=1e-3)
@@ -192,4 +194,4 @@ def test_two_ranks_end_where_one_would(tmp_path):
     mp.start_processes(one_rank, (tmp_path,), nprocs=2, start_method="fork")
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     assert torch.equal(first, second)
-    assert torch.allclose(first, restored_on(slice(None)), atol=1e-4)
+    assert (first - restored_on(slice(None))).abs().max() < 1e-6

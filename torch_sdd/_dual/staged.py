@@ -17,6 +17,7 @@ _FEW = 64  # Up to this many components are probed one by one; more share one sc
 _PASSES = 4  # The backward passes that probes may take per step, on average.
 _RISE = 10.0
 _FALL = 4.0
+_NEAR = 1e-3
 _MOST = 1e12  # How far ρ may rise, over and above changes of scale.
 
 
@@ -28,7 +29,7 @@ class StagedControl(Control):
     """
 
     mode = "automatic, full batch"
-    componentwise = ("dual", "multiplier", "anchor", "norm", "limit", "rises")
+    componentwise: tuple[str, ...] = ("dual", "multiplier", "anchor", "norm", "limit", "rises")
 
     def __init__(self, *settings: Any, anchored: bool) -> None:
         super().__init__(*settings)
@@ -107,7 +108,7 @@ class StagedControl(Control):
         """Set the scales of the components that are read for the first time."""
         norm = self._norm(state, reading, 1.0)
         size = torch.maximum(norm, self.region.violation(reading.level, reading.seen))
-        first = {"norm": norm, "limit": 2 * size, "rises": 1.0}
+        first: State = {"norm": norm, "limit": 2 * size, "rises": 1.0}
         if self.schedule is None:
             objective = torch.where(state["objective"] > 0, state["objective"], 1.0)
             first["rho"] = _representable(self.strength * objective / norm / size)
@@ -128,9 +129,10 @@ class StagedControl(Control):
                 # Where the scale has shrunk, the rescaling below is rise enough.
                 self._stiffen(state, lagging & (3 * norm > state["norm"]))
             elif self.anchored:
-                self._soften(state, force != 0)
+                self._soften(state, force != 0, float(distance.max()))
             rescaled = _representable(state["rho"] * (state["norm"] / norm).square())
-            state["rho"] = torch.where(known, rescaled, state["rho"])
+            wanted = known & ((gap > state["enough"]) | (rescaled < state["rho"]))
+            state["rho"] = torch.where(wanted, rescaled, state["rho"])
         if self.anchored:
             state["anchor"] = force
         left = float(torch.where(known, gap / norm, 0.0).max())
@@ -147,10 +149,12 @@ class StagedControl(Control):
     def _stiffen(self, state: State, chosen: Tensor) -> None:
         _multiply(state, chosen & (state["rises"] < _MOST), _RISE)
 
-    def _soften(self, state: State, chosen: Tensor) -> None:
+    def _soften(self, state: State, chosen: Tensor, distance: float) -> None:
         """A stiff penalty is what usually slows a stage: go halfway to one that suits f here."""
         slope = torch.maximum(state["objective"], state["anchor"].abs() * state["norm"] / 100)
         factor = (slope / state["norm"].square() / state["rho"]).sqrt()
+        if distance > _NEAR:  # Then the penalty may be too soft already.
+            chosen = chosen & (factor < 0.01)
         _multiply(state, chosen, torch.where(slope > 0, factor, 1.0).clamp(1e-3, 1 / _FALL))
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_sdd._primal import proximal
 from torch_sdd._sharding import laid_out_like, whole
 
-
 _NO_STEP = 1e-30  # As its step vanishes, a prox becomes the projection onto the domain of g.
 
 
@@ -22,6 +21,7 @@ class Block:
         self.size = sum(p.numel() for p in self.params)
         self.operator = operator = proximal.operator_of(group)
         self.confines = operator is not None and operator.is_set is not False
+        self.convex = operator is None or operator.convex
         self.separable = operator is not None and operator.separable and not operator.whole_block
 
     def prox(self, vector: Tensor, step: float | Tensor) -> Tensor:

@@ -31,11 +31,13 @@ def search(
         return
     trials = Trials(weights, value, evaluate)
     inside = weights.contains(trials.start.x)
-    if accelerate and inside:
-        moved = quasi_newton.step(trials, memory)
-    else:
-        moved = _proximal_gradient(trials, memory, inside)
-    if not moved:
+    accelerate = accelerate and inside
+    plain = not accelerate or quasi_newton.may_jump(trials, memory)
+    if plain and _proximal_gradient(trials, memory, inside):
+        if accelerate:
+            memory["size"] /= 2  # Or a jump that was just refused would be tried again at once.
+        return
+    if not (accelerate and quasi_newton.step(trials, memory)):
         trials.go_back()
 
 

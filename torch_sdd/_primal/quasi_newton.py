@@ -31,6 +31,16 @@ class _Slope(NamedTuple):
     held: Tensor
 
 
+def may_jump(trials: Trials, memory: dict[str, Any]) -> bool:
+    """Whether a nonconvex prox would leave the smooth piece of g that the model is good for."""
+    if all(block.convex for block in trials.weights.blocks):
+        return False
+    if "size" not in memory:
+        return True
+    far, near = (_slope(trials.weights, trials.start, memory["size"] / k).total for k in (1, 16))
+    return bool((far - near).norm() > 2 * near.norm())
+
+
 def step(trials: Trials, memory: dict[str, Any]) -> bool:
     """Whether the weights moved."""
     weights, start = trials.weights, trials.start
@@ -67,7 +77,8 @@ def _slope(weights: FlatBlocks, point: Point, size: float) -> _Slope:
     shifted = x - size * gradient
     reached = weights.prox(shifted, size)
     subgradient = (shifted - reached) / size
-    held = torch.cat([_held(*parts, size) for parts in weights.by_block(shifted, reached)])
+    parts = weights.by_block(shifted, reached)
+    held = torch.cat([_held(block, before, after, size) for block, before, after in parts])
     total = torch.where(held, (x - reached) / size, gradient + subgradient)
     return _Slope(total, subgradient, torch.where(held, reached - x, -size * total), held)
 
@@ -94,13 +105,18 @@ def _bending(weights: FlatBlocks, old: _Slope, new: _Slope) -> Tensor | float:
 def _retract(
     block: Block, x: Tensor, move: Tensor, subgradient: Tensor, size: float
 ) -> tuple[Tensor, Tensor, float | Tensor]:
-    """The prox's argument, result and step τ. A convex g takes a τ that spans the move."""
+    """The prox's argument, result and step τ, which spans the move so as to catch its kinks."""
     step: float | Tensor = size
-    if block.operator is not None and block.operator.convex:
-        if block.separable:
-            step = (move / subgradient).abs().nan_to_num(0.0, 0.0).clamp(min=size)
-        elif subgradient.any():
-            step = max(size, float(move.norm() / subgradient.norm()))
+    if block.separable:
+        step = (move / subgradient).abs().nan_to_num(0.0, 0.0).clamp(min=size)
+        if not block.convex:
+            # Here a long τ could also reach a kink that is not on the way.
+            shifted = x + move + step * subgradient
+            stop = block.prox(shifted, step)
+            on_the_way = (stop - x) * (stop - x - move) <= 0
+            step = torch.where(on_the_way & _held(block, shifted, stop, step), step, size)
+    elif block.convex and subgradient.any():
+        step = max(size, float(move.norm() / subgradient.norm()))
     shifted = x + move + step * subgradient
     return shifted, block.prox(shifted, step), step
 

@@ -4,9 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Literal
 
+from torch import Tensor
+
 from torch_sdd._dual.rules import UnscaledDualDescent
 from torch_sdd._dual.schedules import ConstantPenalty
 from torch_sdd._dual.track import Track
+from torch_sdd._primal.flat import FlatBlocks
 from torch_sdd._solve.snapshot import Snapshot
 
 Outcome = Literal[
@@ -32,16 +35,19 @@ class Judge:
         best: The one nearest to ε-stationary.
     """
 
-    def __init__(self, tracks: Mapping[str, Track], first: Snapshot, tol: float, eps: float):
+    def __init__(
+        self, tracks: Mapping[str, Track], first: Snapshot, tol: float, weights: FlatBlocks
+    ) -> None:
         controls = [track.control for track in tracks.values()]
         schedules = [control.schedule for control in controls if control.schedule is not None]
         self._udd = any(isinstance(control.rule, UnscaledDualDescent) for control in controls)
         self._given_rho = bool(schedules)
         self._rho_may_rise = not all(isinstance(s, ConstantPenalty) for s in schedules)
-        self._tol, self._eps = tol, eps
+        self._tol, self._eps = tol, weights.eps
+        self._convex = all(block.convex for block in weights.blocks)
         self.first = self.last = self.best = first
         self._closest = self._valley = self._headway = first
-        self._least_pull = math.inf
+        self._least_pull = self._least_feasible = math.inf
         self._rising = self._idle = self._calls_at_headway = 0
 
     def review(self, now: Snapshot, calls: int) -> Outcome | None:
@@ -49,8 +55,11 @@ class Judge:
             return "bad start" if now is self.first else "non-finite"
         previous, self.last = self.last, now
         self.best = min(self.best, now, key=lambda snapshot: snapshot.error)
+        if now.violation <= self._tol:
+            self._least_feasible = min(self._least_feasible, now.objective)
         if now.error <= self._tol:
-            return "converged"
+            # Under L0 and its like, 0 is always stationary, so a step gets its chance first.
+            return "converged" if self._convex or now is not self.first else None
         if self._is_unbounded(now):
             return "unbounded"
         if self._is_infeasible(now):
@@ -59,11 +68,21 @@ class Judge:
             return "diverged"
         return "stalled" if self._is_stalled(now, calls) else None
 
+    def passed_a_better_point(self) -> bool:
+        """Whether an earlier point met the constraints with a clearly lower objective."""
+        last = self.last
+        margin = 1e-3 * abs(last.objective) + 10 * self._tol * (1 + _length(last.multipliers))
+        return self._least_feasible < last.objective - margin
+
     def _is_unbounded(self, now: Snapshot) -> bool:
+        fall, growth = self._escape(now)
+        return fall > self._eps**-1.5 or (fall > 1 and growth > max(self._eps**-0.85, 1e10))
+
+    def _escape(self, now: Snapshot) -> tuple[float, float]:
+        """How far the objective has fallen and the weights have grown, relative to the start."""
         first = self.first
         fall = (first.objective - now.objective) / max(abs(first.objective), first.slope, 1.0)
-        growth = float(now.x.abs().max()) / max(float(first.x.abs().max()), 1.0)
-        return fall > self._eps**-1.5 or (fall > 0 and growth > self._eps**-0.85)
+        return fall, float(now.x.abs().max()) / max(float(first.x.abs().max()), 1.0)
 
     def _is_infeasible(self, now: Snapshot) -> bool:
         """The constraints pull ever harder, far harder than f, and the violation stays put."""
@@ -86,8 +105,7 @@ class Judge:
         return self._udd and grown and self._rising >= _RISING_STEPS and self._dual_matters(now)
 
     def _dual_matters(self, now: Snapshot) -> bool:
-        multiplier = math.hypot(*(float(m.norm()) for m in now.multipliers.values()))
-        return now.dual > multiplier
+        return now.dual > _length(now.multipliers)
 
     def _is_stalled(self, now: Snapshot, calls: int) -> bool:
         mark = self._headway
@@ -154,4 +172,10 @@ class Judge:
             )
         if self._eps > 1e-10 and at.error < 1e4 * self._eps * max(at.slope, self.first.slope, 1.0):
             return "That is near the precision of float32: use float64, or raise tol."
+        if min(self._escape(at)) > 1000:
+            return "The objective keeps falling as the weights grow: it may be unbounded."
         return ""
+
+
+def _length(tensors: Mapping[str, Tensor]) -> float:
+    return math.hypot(*(float(tensor.norm()) for tensor in tensors.values()))

@@ -25,7 +25,7 @@ from torch_sdd._solve.result import SolveResult
 from torch_sdd._solve.snapshot import Snapshot
 
 # A run can stick where a constraint's gradient vanishes, or where f lured it while ρ was small.
-# Before calling a problem infeasible, start again this far off, with a penalty this much stiffer.
+# It then starts again this far off, with a penalty this much stiffer.
 _RETRIES = ((1e-2, 1e2), (1.0, 1.0))
 
 Report = Callable[[Snapshot, int], None]
@@ -104,7 +104,7 @@ def solve(
             run = _Run(build(), counted, weights, tol, report).start_at(given, project=False)
         steps = run.steps
         for distance, stiffness in _RETRIES:
-            if run.outcome != "infeasible":
+            if not run.deserves_a_retry():
                 break
             retry = _Run(build(), counted, weights, tol, report, stiffness)
             retry.start_at(nudged(weights.project(given), distance))
@@ -171,10 +171,19 @@ class _Run:
             self.outcome = "non-finite" if self.steps else "bad start"
         return self
 
+    def deserves_a_retry(self) -> bool:
+        if self.outcome != "converged" or self._judge is None:
+            return self.outcome == "infeasible"
+        controls = [track.control for track in self._lagrangian.tracks.values()]
+        automatic = any(isinstance(c, StagedControl) and c.schedule is None for c in controls)
+        return automatic and self._judge.passed_a_better_point()
+
     def is_better_than(self, other: "_Run") -> bool:
         mine, theirs = self.end, other.end
         if mine is None or theirs is None or self.outcome in ("bad start", "non-finite"):
             return False
+        if other.outcome == "converged":
+            return self.outcome == "converged" and mine.objective < theirs.objective
         return self.outcome == "converged" or mine.violation < 0.9 * theirs.violation
 
     def finish(self, given: Tensor, steps: int) -> SolveResult:
@@ -210,7 +219,7 @@ class _Run:
         assert self._batch is not None
         now = snapshot.take(self._lagrangian, self._batch, self._objective, self._weights)
         if self._judge is None:
-            self._judge = Judge(self._lagrangian.tracks, now, self._tol, self._weights.eps)
+            self._judge = Judge(self._lagrangian.tracks, now, self._tol, self._weights)
         self.outcome = self._judge.review(now, self._objective.calls)
         self._report(now, self._objective.calls)
         if self.outcome is not None:

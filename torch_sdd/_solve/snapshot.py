@@ -73,8 +73,9 @@ def take(
     gradient = weights.gradient()
     if any(track.control.for_minibatches for track in lagrangian.tracks.values()):
         gradient = _lagrangian_gradient(lagrangian, forces, objective, weights)
-    x, parts = weights.read(), list(weights.by_block(weights.read(), gradient))
-    residuals = [certificate.residual(*part, weights.eps) for part in parts]
+    x = weights.read()
+    parts = list(weights.by_block(x, gradient))
+    residuals = [certificate.residual(b, point, slope, weights.eps) for b, point, slope in parts]
     grads = [grad for grad in objective.grads if grad is not None]
     return Snapshot(
         x=x,

@@ -1,0 +1,109 @@
+"""Section 5.1: minimise xᵀQx subject to xᵀBx = 1 and |x| ≤ n/10.
+
+The optimum is the least generalised eigenvalue of (Q, B). This sets the paper's fixed penalty
+and worst-case step, on one instance per size, beside `solve` with its defaults.
+"""
+
+import math
+import statistics
+import warnings
+from typing import NamedTuple
+
+import scipy.linalg
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import torch_sdd as sdd
+from examples.paper.common import arguments, print_table, save
+
+STOP = 1e-3  # The paper stops once the residual and the step length are both below this.
+
+
+class Instance:
+    def __init__(self, n: int, seed: int) -> None:
+        torch.manual_seed(seed)
+        self.Q, B = ((M + M.T) / 2 for M in torch.randn(2, n, n, dtype=torch.float64))
+        self.B = B + (torch.linalg.matrix_norm(B, 2) + 1) * torch.eye(n)
+        self.radius, self.rho = n / 10, 10.0 * n
+        self.optimum = float(scipy.linalg.eigh(self.Q, self.B, eigvals_only=True)[0])
+        x = torch.randn(n, dtype=torch.float64)
+        self.x = (x * ((1 + 0.5 / self.rho**0.5) / (x @ self.B @ x)).sqrt()).requires_grad_()
+        self.blocks = [{"params": [self.x], "prox": sdd.prox.Ball(self.radius)}]
+        self.history: list[float] = []
+
+    def objective(self) -> Tensor:
+        value = self.x @ self.Q @ self.x
+        self.history.append(value.item())
+        return value
+
+    def constraint(self) -> Tensor:
+        return self.x @ self.B @ self.x - 1
+
+
+class Stop(NamedTuple):
+    residual: float
+    step_length: float
+    steps: int
+    objective: float
+
+
+def run_fixed(problem: Instance, most_steps: int) -> Stop:
+    """SDD-ALM up to the paper's stopping rule, or else its best step by that rule."""
+    q, b = (torch.linalg.matrix_norm(M, 2).item() for M in (problem.Q, problem.B))
+    r = problem.radius
+    step = sdd.LipschitzStep(L_f=2 * q, J_h=2 * b * r, K_h=2 * b * r, L_h=2 * b, M_h=b * r**2 - 1)
+    optimizer = sdd.ConstrainedOptimizer(
+        problem.blocks, {"h": problem.constraint}, lr=step, rho=problem.rho
+    )
+    best = Stop(math.inf, math.inf, most_steps, math.nan)
+    for count in range(1, most_steps + 1):
+        before = problem.x.detach().clone()
+        optimizer.zero_grad()
+        optimizer.augment(problem.objective()).backward()
+        optimizer.step()
+        with torch.no_grad():
+            residual, length = problem.constraint().abs().item(), (problem.x - before).norm().item()
+        if max(residual, length) < STOP:
+            return Stop(residual, length, count, problem.history[-1])
+        if residual + length < best.residual + best.step_length:
+            best = Stop(residual, length, most_steps, problem.history[-1])
+    return best
+
+
+def main() -> None:
+    args = arguments(__doc__)
+    sizes, seeds, most_steps = ((40,), 1, 300) if args.quick else ((100, 200, 300), 5, 100_000)
+    # The fixed setting is expected to crawl.
+    warnings.simplefilter("ignore", sdd.ConstraintWarning)
+    figure = Figure(figsize=(max(3.6 * len(sizes), 5), 3.4), layout="constrained")
+    fixed_rows, solve_rows = [], []
+    for n, axes in zip(sizes, figure.subplots(1, len(sizes), squeeze=False)[0], strict=True):
+        slow = Instance(n, seed=0)
+        stop = run_fixed(slow, most_steps)
+        lengths = f"{stop.residual:.2e}", f"{stop.step_length:.2e}"
+        values = f"{stop.objective:.3f}", f"{slow.optimum:.3f}"
+        fixed_rows.append((n, *lengths, f"{stop.steps:,}", *values))
+
+        problems = [Instance(n, seed) for seed in range(seeds)]
+        results = [sdd.solve(p.objective, p.blocks, {"h": p.constraint}) for p in problems]
+        counts = [result.evaluations for result in results]
+        error = max(abs(r.objective - p.optimum) for r, p in zip(results, problems, strict=True))
+        converged = f"{sum(result.converged for result in results)} of {seeds}"
+        solve_rows.append((n, converged, f"{error:.1e}", statistics.median(counts), max(counts)))
+
+        for label, problem in (("the paper's setting", slow), ("solve", problems[0])):
+            gaps = [abs(value - problem.optimum) for value in problem.history]
+            axes.loglog(range(1, len(gaps) + 1), gaps, label=label)
+        axes.set(title=f"n = {n}", xlabel="objective evaluations", ylabel="|objective − optimum|")
+        axes.legend()
+
+    print("The paper's setting, one instance per size:")
+    print_table(("n", "residual", "step length", "steps", "objective", "optimum"), fixed_rows)
+    print("\nsolve, with its defaults:")
+    print_table(("n", "converged", "worst error", "median evaluations", "most"), solve_rows)
+    save(figure, args.out, "qcqp")
+
+
+if __name__ == "__main__":
+    main()
