@@ -17,25 +17,34 @@ class NonFinite(Exception):
 
 
 class Guard:
-    def __init__(self, policy: str) -> None:
+    def __init__(self, policy: str, unscaled: bool) -> None:
+        self.unscaled = unscaled  # Whether any constraint follows UDD, the likeliest cause.
         self.policy = _checks.choice("on_nonfinite", policy, ("skip", "raise", "ignore"))
         self.streak = 0
 
-    def check(self, batches: list[Batch], gradient_norms: list[Tensor]) -> None:
+    def check(self, batches: list[Batch], gradient_norms: list[list[Tensor]]) -> None:
         """Raise `NonFinite` unless all is finite. This is an ordinary step's one host read."""
         if self.policy == "ignore":
             return
-        parts = [part for batch in batches for part in batch.checks] + gradient_norms
+        parts: list[Tensor] = []
+        for batch in batches:
+            parts += batch.checks
+        for block in gradient_norms:
+            parts += block
         if not parts:
             return
-        device = parts[0].device
-        joined = torch.stack([part if part.device == device else part.to(device) for part in parts])
+        try:
+            joined = torch.stack(parts)
+        except RuntimeError:  # The model spans several devices.
+            joined = torch.stack([part.to(parts[0].device) for part in parts])
         if not all(map(math.isfinite, joined.tolist())):
             raise NonFinite(_culprit(batches))
 
     def reject(self, cause: str, step: int) -> None:
         """Warn of a skipped step, or raise if skipping is not allowed or has gone on too long."""
         advice = "Check the data, lower the learning rate, and look for log(0) or sqrt(0)."
+        if self.unscaled:
+            advice += " Or unscaled dual descent has diverged: give it a far smaller step."
         if self.policy == "raise":
             raise FloatingPointError(
                 f"{cause} is NaN or infinite at step {step}; nothing was changed. {advice} "

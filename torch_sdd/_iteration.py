@@ -1,6 +1,5 @@
 """One optimizer step: evaluate, check, update the duals, sweep. It happens whole or not at all."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,92 +10,13 @@ from torch.utils._pytree import tree_map_only
 from torch_sdd._dual import stages
 from torch_sdd._dual.schedules import DoublingPenalty
 from torch_sdd._dual.watchdog import Watchdog
+from torch_sdd._evaluator import Closure, Evaluator
 from torch_sdd._guard import Guard, NonFinite
 from torch_sdd._lagrangian import Lagrangian
-from torch_sdd._pending import Batch
-from torch_sdd._primal import gradient_norms, graph, proximal
+from torch_sdd._primal import gradient_norms, graph, proximal, restore
 from torch_sdd._primal.backup import Backup
-from torch_sdd._primal.restore import restore_feasibility
 from torch_sdd._primal.sweep import Stationarity, Sweep
-from torch_sdd._sharding import local, reject_flattened, whole
-
-Closure = Callable[[], Any]
-
-
-class Evaluator:
-    """Runs the user's closure, and makes sure that `.grad` then holds ∇K."""
-
-    def __init__(self, lagrangian: Lagrangian, guard: Guard, closure: Closure | None) -> None:
-        self._lagrangian = lagrangian
-        self._guard = guard
-        self._closure = closure
-        self.returned: Any = None
-        self.batches: list[Batch] = []
-        self._augmented = False
-
-    def run(self) -> None:
-        lagrangian = self._lagrangian
-        if self._closure is not None:
-            with torch.enable_grad():
-                self.returned = self._closure()
-        self.batches = lagrangian.pending.take()
-        self._augmented = bool(self.batches)
-        if not self._augmented and not self._declined():
-            self.batches = [lagrangian.complete(self._returned_value())]
-
-    def check(self) -> Stationarity:
-        """Stop at a batch that is not finite. Returns the gradients' norms, block by block."""
-        groups = self._lagrangian.base.param_groups
-        grads = [[p.grad for p in group["params"] if p.grad is not None] for group in groups]
-        norms = gradient_norms.norms([grad for block in grads for grad in block])
-        self._guard.check(self.batches, norms)
-        rest = iter(norms)
-        return [[next(rest) for _ in block] for block in grads]
-
-    def value(self) -> Tensor:
-        returned, last = self._returned_value(), self.batches[-1]
-        if returned is None:
-            raise TypeError(
-                "the closure returned no value, which a line search or LBFGS needs. Return the "
-                "tensor that backward() was called on."
-            )
-        assert last.own_loss is not None and last.total is not None
-        if not self._augmented:
-            return last.total
-        # A closure that returns the bare loss by habit would mislead the search.
-        return torch.where(returned == last.own_loss, last.total, returned)
-
-    def evaluate(self) -> Tensor:
-        self.run()
-        return self.value()
-
-    def refresh(self) -> None:
-        self.run()
-        self.check()
-
-    def coefficients(self) -> tuple[dict[str, Tensor], dict[str, float]]:
-        duals, rho = {}, {}
-        for name, track in self._lagrangian.tracks.items():
-            assert track.state is not None
-            duals[name] = track.control.offset(track.state).view(track.state["shape"]).clone()
-            rho[name] = float(track.state["rho"])
-        return duals, rho
-
-    def _returned_value(self) -> Tensor | None:
-        value = self.returned
-        if isinstance(value, float | int):
-            device = self._lagrangian.base.param_groups[0]["params"][0].device
-            dtype = torch.float64 if device.type == "cpu" else torch.float32
-            return torch.full((), value, dtype=dtype, device=device)
-        if isinstance(value, Tensor) and value.numel() == 1:
-            return whole(value.detach()).reshape(())
-        return None
-
-    def _declined(self) -> bool:
-        """Whether the closure passed over its batch, as Lightning's may."""
-        if self._closure is None or self.returned is not None:
-            return False
-        return all(p.grad is None for p in graph.trainable(self._lagrangian.base))
+from torch_sdd._sharding import local, reject_flattened
 
 
 class Iteration:
@@ -110,6 +30,12 @@ class Iteration:
         schedules = [track.control.schedule for track in lagrangian.tracks.values()]
         self._doublings = [s for s in schedules if isinstance(s, DoublingPenalty)]
         self._checked_blocks: list[tuple[int, ...]] = []
+        self._why_closure = sweep.why_closure()
+        self._in_stages = sweep.solves_subproblems or bool(self._doublings)
+        self._may_fail_midway = self._has_prox = False  # Settled by `check_blocks`.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_checked_blocks": []}  # A copy's blocks have other ids.
 
     def check_blocks(self) -> None:
         """Check the blocks if they have changed, which users and frameworks do in place."""
@@ -127,17 +53,22 @@ class Iteration:
                         '"minimizer" works from a given one. Pass a number or a schedule as rho.'
                     )
         self._checked_blocks = list(marks)
+        self._may_fail_midway = self.sweep.may_fail_midway()
+        self._has_prox = any(group.get("prox") is not None for group in groups)
 
     def step(self, closure: Closure | None) -> Any:
+        with torch.set_grad_enabled(False):
+            return self._step(closure)
+
+    def _step(self, closure: Closure | None) -> Any:
         if closure is None and self._is_initialising():
             self._initialise_state()
             return None
         evaluator, returned = Evaluator(self.lagrangian, self.guard, closure), None
         try:
-            reason = self.sweep.why_closure()
-            if closure is None and reason is not None:
+            if closure is None and self._why_closure is not None:
                 raise RuntimeError(
-                    f"{reason}, so call step(closure), with a closure that zeroes the "
+                    f"{self._why_closure}, so call step(closure), with a closure that zeroes the "
                     "gradients, computes the loss, calls backward and returns the value."
                 )
             self.check_blocks()
@@ -153,10 +84,12 @@ class Iteration:
 
     def _move(self, evaluator: Evaluator, norms: Stationarity) -> None:
         lagrangian, sweep, batches = self.lagrangian, self.sweep, evaluator.batches
-        backup = Backup(sweep.base) if sweep.may_fail_midway() or self._may_restart() else None
+        risky = self._may_fail_midway or (self._in_stages and self._may_restart())
+        backup = Backup(sweep.base) if risky else None
         # Their entries are replaced and never written into, so shallow copies will do.
         memories = {key: dict(memory) for key, memory in sweep.memory.items()}
-        regulariser = sweep.regulariser()
+        regulariser = sweep.regulariser() if self._has_prox else []
+        evaluator.tame(norms)
         readings, undo = lagrangian.commit(batches)
         placeholder = dict(sweep.base.state) if lagrangian.state_is_placeholder else None
         lagrangian.duals_held = True
@@ -166,11 +99,12 @@ class Iteration:
             stationarity = sweep.run(evaluator, norms)
             if backup is not None:
                 self._check_weights()
-            stage_memory = dict(self.stage_memory)
-            steps = lagrangian.steps + 1
-            stages.after_step(
-                lagrangian.tracks, readings, stationarity, steps, stage_memory, self._restore
-            )
+            if self._in_stages:
+                memory, steps = dict(self.stage_memory), lagrangian.steps + 1
+                stages.after_step(
+                    lagrangian.tracks, readings, stationarity, steps, memory, self._restore
+                )
+                self.stage_memory = memory
         except BaseException:
             for name, track in lagrangian.tracks.items():
                 track.undo(undo[name])
@@ -184,7 +118,7 @@ class Iteration:
             lagrangian.duals_held = False
         lagrangian.count_step()
         lagrangian.state_is_placeholder = False
-        self.guard.streak, self.stage_memory = 0, stage_memory
+        self.guard.streak = 0
         self.latest = {
             "losses": [batch.loss for batch in batches if batch.loss is not None],
             "readings": {name: tuple(reading) for name, reading in readings.items()},
@@ -210,7 +144,7 @@ class Iteration:
         constraints, groups = self.lagrangian.constraints, self.sweep.base.param_groups
         if any(constraint._required for constraint in constraints.values()):
             return False
-        return restore_feasibility(constraints, groups, None, tol, self.lagrangian.ranks).success
+        return restore.attempt(constraints, groups, None, tol, self.lagrangian.ranks).success
 
     def _is_initialising(self) -> bool:
         """Whether this is the empty step by which torch.distributed.checkpoint creates state."""

@@ -18,6 +18,9 @@ from torch_sdd._primal import graph, metric
 from torch_sdd._primal.probe import Prober
 from torch_sdd._sharding import is_sharded, keep_gradients_sharded, whole
 
+# The controls' operations are so small that autograd's bookkeeping is a good part of their cost.
+_without_autograd = torch._C._AutoDispatchBelowADInplaceOrView
+
 
 class Lagrangian:
     """Evaluates the constraints, proposes the duals that follow, and commits them on request."""
@@ -35,6 +38,8 @@ class Lagrangian:
         self.duals_held = False  # True for a step's later evaluations: duals move once a step.
         self._connected: set[str] = set()
         self._sharded = False
+        # Whether K has a value that a line search, or a user checking the paper, can rely on.
+        self._is_one_function = not all(t.control.for_minibatches for t in tracks.values())
         self._spelt_right: set[tuple[str, ...]] = set()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -56,8 +61,8 @@ class Lagrangian:
         batch, forces = self._assess(loss, measurements, in_step=False)
         total = loss if forces else loss.clone()
         for name, force in forces.items():
-            total = total + torch.dot(force, measurements[name].value)
-        if self._needs_true_value():
+            total = total + force.dot(measurements[name].value)
+        if batch.is_joint or self._is_one_function:
             # The sum above has K's gradient; this gives it K's value too.
             total = (total - total.detach()) + self._value(batch)
         batch.total = total.detach()
@@ -90,7 +95,9 @@ class Lagrangian:
                 graph.accumulate(values, [forces[name] for name in names], params, alone=alone)
         batch.checks += [m.value.detach().sum() for m in measurements.values()]
         if batch.loss is not None:
-            batch.total = self._value(batch) if self._needs_true_value() else batch.loss
+            batch.total = (
+                self._value(batch) if batch.is_joint or self._is_one_function else batch.loss
+            )
             batch.checks.append(batch.loss)
         return batch
 
@@ -126,8 +133,12 @@ class Lagrangian:
         if self._sharded:
             keep_gradients_sharded(graph.trainable(self.base))
         states = {name: self.tracks[name].state_for(m) for name, m in measurements.items()}
-        own_loss = None if loss is None else loss.detach()
-        mean_loss, pooled = self._pool(own_loss, measurements, in_step)
+        mean_loss = own_loss = None if loss is None else loss.detach()
+        joint = self.ranks.count > 1 and (loss is not None or bool(measurements))
+        if joint:
+            mean_loss, pooled = self._pool(own_loss, measurements, in_step)
+        else:
+            pooled = {name: merge_repeats(m.reading) for name, m in measurements.items()}
         clock = self._clock()
         prober: Prober | None = None
         entries, forces, checks = {}, {}, []
@@ -143,16 +154,17 @@ class Lagrangian:
                         prober, clock = self._prober(None if in_step else loss), self._clock()
                     probe = partial(prober, measurement.value, pooled[name])
                     state = state | control.calibrate(track.view(state, reading), reading, probe)
-                view = track.advance(state, reading, clock)
+                with _without_autograd():
+                    view = track.advance(state, reading, clock)
                 force = control.first_force(view, reading)
             entries[name] = Entry(reading, state, view, measurement.positive)
             forces[name] = pooled[name].to_local(force)
-            if measurement.has_exact or self._needs_true_value():
-                checks += [reading.level.sum(), measurement.value.detach().sum()]
-        if mean_loss is not None and self.ranks.count > 1:
+            if measurement.has_exact:
+                checks.append(reading.level.sum())
+        if mean_loss is not None and joint:
             checks.append(mean_loss)
         mean_loss = None if loss is None else mean_loss
-        return Batch(self.steps, mean_loss, entries, checks, own_loss), forces
+        return Batch(self.steps, mean_loss, entries, checks, own_loss, joint), forces
 
     def _prober(self, loss: Tensor | None) -> Prober:
         lrs = [group.get("lr") for group in self.base.param_groups]
@@ -163,8 +175,6 @@ class Lagrangian:
     def _pool(
         self, loss: Tensor | None, measurements: dict[str, Measurement], in_step: bool
     ) -> tuple[Tensor | None, dict[str, Pooled]]:
-        if self.ranks.count == 1 or (loss is None and not measurements):
-            return loss, {name: merge_repeats(m.reading) for name, m in measurements.items()}
         if loss is None:
             loss = torch.zeros((), device=self.base.param_groups[0]["params"][0].device)
         sizes = {name: constraint.size for name, constraint in self.constraints.items()}
@@ -202,11 +212,6 @@ class Lagrangian:
                 "parameter directly, whose gradient would not be pooled over the ranks. Compute "
                 "that term in the module's forward, and pass it to augment() as an input."
             )
-
-    def _needs_true_value(self) -> bool:
-        if self.ranks.count > 1:
-            return True
-        return not all(track.control.for_minibatches for track in self.tracks.values())
 
     def _value(self, batch: Batch) -> Tensor:
         """K on this batch."""

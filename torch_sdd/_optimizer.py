@@ -82,7 +82,7 @@ class ConstrainedOptimizer(Optimizer):
     ) -> None:
         if isinstance(base, ConstrainedOptimizer):
             raise TypeError("base is already a ConstrainedOptimizer. Give it all the constraints.")
-        guard, blocks = Guard(on_nonfinite), Sweep(base, lr, sweep)
+        blocks = Sweep(base, lr, sweep)
         tracks = make_tracks(
             declare(constraints),
             dual=dual,
@@ -92,6 +92,8 @@ class ConstrainedOptimizer(Optimizer):
             full_batch=blocks.solves_subproblems,
         )
         blocks.accelerate = rho is None and all(t.control.schedule is None for t in tracks.values())
+        unscaled = any(isinstance(t.control.rule, UnscaledDualDescent) for t in tracks.values())
+        guard = Guard(on_nonfinite, unscaled)
         self._base = blocks.base
         ranks = Ranks(process_group)
         self._lagrangian = Lagrangian(self._base, tracks, ranks)
@@ -121,15 +123,39 @@ class ConstrainedOptimizer(Optimizer):
             closure: Zeroes the gradients, computes the loss, calls `augment` and `backward`,
                 and returns the value, which `step` returns in turn.
         """
-        with torch.no_grad():
-            if torch.compiler.is_compiling():
-                return torch.compiler.disable(self._iteration.step)(closure)
-            return self._iteration.step(closure)
+        if self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks:
+            return self._step_with_hooks(closure)
+        return self._step(closure)
+
+    # torch would wrap every step in its hooks and a profiler label. The base's step has the
+    # label and the global hooks already, and on a small model the wrapper's cost shows.
+    step.hooked = True  # type: ignore[attr-defined]
+
+    def _step_with_hooks(self, closure: Callable[[], Any] | None) -> Any:
+        args: tuple[Any, ...] = (self,)
+        kwargs: dict[str, Any] = {} if closure is None else {"closure": closure}
+        for before in list(self._optimizer_step_pre_hooks.values()):
+            args, kwargs = before(self, args, kwargs) or (args, kwargs)
+        result = self._step(*args[1:], **kwargs)
+        for after in list(self._optimizer_step_post_hooks.values()):
+            after(self, args, kwargs)
+        return result
+
+    def _step(self, closure: Callable[[], Any] | None = None) -> Any:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self._iteration.step)(closure)
+        return self._iteration.step(closure)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the gradients, and forget the batches that they came from."""
         self._lagrangian.pending.take()
-        self._base.zero_grad(set_to_none)
+        if not set_to_none or type(self._base).zero_grad is not Optimizer.zero_grad:
+            self._base.zero_grad(set_to_none)
+            return
+        # What the base would do, less the profiler label that costs more than the work.
+        for group in self._base.param_groups:
+            for param in group["params"]:
+                param.grad = None
 
     @property
     def duals(self) -> dict[str, Tensor]:

@@ -38,6 +38,7 @@ class Batch:
     entries: dict[str, Entry]
     checks: list[Tensor]
     own_loss: Tensor | None = None  # This rank's; `loss` is the mean over the ranks.
+    is_joint: bool = False  # Whether it was pooled over several ranks.
     total: Tensor | None = None
     backward_pass: int | None = None
 
@@ -59,7 +60,8 @@ class Pending:
     def watch(self, total: Tensor, batch: Batch) -> None:
         """Count `batch` once a gradient flows through `total`."""
         self.awaits_backward = True
-        total.register_hook(partial(self._arrive, batch))
+        assert total.grad_fn is not None
+        total.grad_fn.register_prehook(partial(self._arrive, batch))
 
     def take(self) -> list[Batch]:
         if self._trap is not None:
@@ -81,7 +83,7 @@ class Pending:
         if witness.grad is None or _is_zero(witness.grad):
             self.take()
 
-    def _arrive(self, batch: Batch, _: Tensor) -> None:
+    def _arrive(self, batch: Batch, _: object) -> None:
         if batch.backward_pass is not None:
             return
         batch.backward_pass = torch._C._current_graph_task_id()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 def is_sharded(tensor: Tensor) -> bool:
     # Duck typing, because some builds of torch have no torch.distributed.tensor.
-    return hasattr(tensor, "device_mesh")
+    return type(tensor) is not Tensor and hasattr(tensor, "device_mesh")
 
 
 def whole(tensor: Any) -> Tensor:

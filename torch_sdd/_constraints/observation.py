@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_sdd._sharding import whole
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Observation:
     """A constraint's value on one batch, with what is known about it.
 
@@ -28,7 +28,7 @@ class Observation:
     index: Tensor | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Decisions(Observation):
     """An observation of a classifier. `positive` marks the rows that it accepted."""
 
@@ -44,7 +44,7 @@ class Reading(NamedTuple):
 
     @property
     def seen(self) -> Tensor | None:
-        return None if self.weight is None else self.weight > 0
+        return None if self.weight is None else self.weight.bool()
 
 
 class Measurement(NamedTuple):
@@ -117,51 +117,56 @@ def flatten(name: str, observation: Observation, size: int | None) -> Measuremen
         value = value.float()
     if len(shape) != 1:
         value = value.reshape(-1)
-    level = value.detach()
-    if observation.exact is not None:
-        level = _field(name, "exact", observation.exact, shape, level)
-    elif value.is_leaf or value._base is not None:
-        # `lambda: w` or `lambda: w[0]` is the weights themselves, which are about to move.
-        level = level.clone()
-    weight = None
+    exact, weight = observation.exact, None
+    if exact is not None:
+        exact = _field(name, "exact", exact, shape, value)
     if observation.weight is not None:
-        weight = _field(name, "weight", observation.weight, shape, level).clamp(min=0)
-        unseen = weight == 0
+        weight = _field(name, "weight", observation.weight, shape, value).relu()
+        unseen = weight.logical_not()
         # The mean of no rows is NaN, and must reach neither the duals nor the loss.
         value = value.masked_fill(unseen, 0.0)
-        level = value.detach() if observation.exact is None else level.masked_fill(unseen, 0.0)
-    index = _index(name, observation.index, level, size)
-    if not len(level):
+        level = value.detach() if exact is None else exact.masked_fill(unseen, 0.0)
+    elif exact is not None:
+        level = exact.clone()
+    elif value.is_leaf or (value._base is not None and value._base.is_leaf):
+        # `lambda: w` or `lambda: w[0]` is the weights themselves, which are about to move.
+        level = value.detach().clone()
+    else:
+        level = value.detach()
+    index = None
+    if size is not None or observation.index is not None:
+        index = _index(name, observation.index, level, size)
+    if not level.numel():
         raise ValueError(
             f"constraint {name!r} returned an empty tensor. For a batch that does not bear on "
             "it, return Observation(value, weight=0)."
         )
     positive = observation.positive if isinstance(observation, Decisions) else None
-    has_exact = observation.exact is not None
-    return Measurement(value, Reading(level, weight, index), shape, has_exact, positive)
+    return Measurement(value, Reading(level, weight, index), shape, exact is not None, positive)
 
 
 def _field(name: str, field: str, given: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    if not isinstance(given, Tensor | int | float):
+    """`given`, flat and detached, in the form of `like`. It may share memory with the user's."""
+    if not isinstance(given, Tensor):
+        if isinstance(given, int | float):
+            return torch.full_like(like, given)
         raise TypeError(
             f"`{field}` of constraint {name!r} must be a tensor, got {type(given).__name__}."
         )
-    if not isinstance(given, Tensor):
-        return torch.full_like(like, given)
-    tensor = whole(given).detach().to(like, copy=True)
-    if tuple(tensor.shape) != shape:
+    tensor = whole(given.detach() if given.requires_grad else given).to(like)
+    if tensor.shape != shape:
         if tensor.numel() != 1 or (field == "exact" and len(like) != 1):
             raise ValueError(
                 f"`{field}` of constraint {name!r} has shape {tuple(tensor.shape)}, but its "
                 f"value has shape {shape}. Give one entry per component."
             )
         return tensor.reshape(1).expand_as(like)
-    return tensor.reshape(-1)
+    return tensor if len(shape) == 1 else tensor.reshape(-1)
 
 
 def _index(name: str, index: Any, level: Tensor, size: int | None) -> Tensor | None:
     if index is None:
-        if size is not None and len(level) != size:
+        if len(level) != size:
             raise ValueError(
                 f"constraint {name!r} has size={size} but returned {len(level)} components. "
                 "Say which they are with Observation(value, index=...)."

@@ -18,10 +18,10 @@ from torch_sdd._dual.control import Clock, Control, Probe, keep_unseen
 from torch_sdd._dual.window import State, Window
 
 # In units of |∇f| / |J|:
-DRIFT_FLOOR = 0.1  # The usual force on an exact constraint before it has an anchor.
+DRIFT_FLOOR = 0.2  # The usual force on an exact constraint before it has an anchor.
 NOISE_FLOOR = 1.0  # The same on a noisy one.
 VISIT_FLOOR = 0.3  # The same on an indexed one.
-CEILING = 100.0  # The largest anchor.
+CEILING = 1000.0  # The largest anchor.
 # As multiples of the usual force:
 DRIFT_PUSH = 1.5  # ρ times the real violation.
 NOISE_PUSH = 0.3  # ρ times the batch noise.
@@ -82,7 +82,7 @@ class AutomaticControl(Control):
         else:
             # A batch counts by its rows, so that each row of a rare group is heard equally.
             share = (weight * state["per_row"]).clamp_(max=MOST_BATCHES)
-            seen = weight.bool()
+            seen = reading.seen
             trust = trust * seen
             state["estimate"] = torch.lerp(
                 before, level, (share * state["smoothing"]).clamp_(max=1)
@@ -93,6 +93,12 @@ class AutomaticControl(Control):
 
     def first_force(self, state: State, reading: Reading) -> Tensor:
         return state["force"]
+
+    def loss_gradient(self, state: State) -> Tensor | None:
+        if self.schedule is not None:
+            return None
+        # Infinite while the constraint is idle, so that the base optimizer is left alone.
+        return torch.where(state["force"].any(), state["log_objective"].exp(), math.inf)
 
     def saturated(self, state: State) -> Any:
         unit = scales.unit(state)
@@ -105,8 +111,7 @@ class AutomaticControl(Control):
         rho, dual, offset = state["rho"], state["dual"], self.offset(state)
         force = self.region.force(torch.addcmul(offset, rho, level), rho, known)
         force = force.clamp_(*state["limits"])
-        residual = (force - offset).div_(rho)
-        state["dual"] = keep_unseen(seen, self.rule._update(dual, residual, rho), dual)
+        state["dual"] = keep_unseen(seen, self.rule._answer(dual, force - offset, rho), dual)
         return force
 
     def _review(self, state: State, window: Window, clock: Clock) -> None:
@@ -167,12 +172,12 @@ class AutomaticControl(Control):
         # What a component moves between two visits is beyond control, like noise.
         change = ((level - state["latest"]).square() * state["visited"] * seen).mean()
         square = (level.square() * active).sum() / count + change / NOISE_PUSH**2
-        rate = max(1 / (clock.step + 1), windows.LENGTH / windows.SHORT_MEMORY)
+        rate = max(1 / (clock.step + 1), windows.length(clock.step) / windows.SHORT_MEMORY)
         state["drift"] = torch.lerp(state["drift"], square, rate)
         usual = (torch.linalg.vector_norm(anchor) + VISIT_FLOOR * scales.unit(state)) / count.sqrt()
         self._set_penalty(state, usual, state["drift"].sqrt() / VISIT_PUSH, clock, 1.0, 0.0)
         # A few hard samples carry most of the force, so the usual one is no guide to theirs.
-        state["limits"] = [limit * CEILING for limit in state["limits"]]
+        state["limits"] = [limit * 100 for limit in state["limits"]]
 
     def _set_penalty(
         self,

@@ -57,7 +57,9 @@ class Control(ABC):
     for_minibatches = False
     """Whether the force is built from several batches, and so is the slope of no one function."""
 
-    def __init__(self, name: str, region: Region, rule: DualRule, schedule: Schedule | None):
+    def __init__(
+        self, name: str, region: Region, rule: DualRule, schedule: Schedule | None
+    ) -> None:
         self.name = name
         self.region = region
         self.rule = rule
@@ -106,6 +108,10 @@ class Control(ABC):
         residual = self.residual(state, reading)
         terms = add_product(self.offset(state), state["rho"], residual, 0.5) * residual
         return keep_unseen(reading.seen, terms, torch.zeros_like(terms)).sum()
+
+    def loss_gradient(self, state: State) -> Tensor | None:
+        """The usual |∇f|, if the control measures it and the user has no say in its force."""
+        return None
 
     def saturated(self, state: State) -> Any:
         """Whether the control has run out of room to push harder."""

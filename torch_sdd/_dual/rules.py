@@ -25,6 +25,10 @@ class DualRule(ABC):
     def _update(self, dual: Tensor, residual: Tensor, rho: Penalty) -> Tensor:
         """The next μ."""
 
+    def _answer(self, dual: Tensor, push: Tensor, rho: Tensor) -> Tensor:
+        """The next μ, given `push` = ρh, which this may overwrite."""
+        return self._update(dual, push.div_(rho), rho)
+
     def _start(self, name: str, zeros: Tensor) -> Tensor:
         """The first μ."""
         return zeros
@@ -61,6 +65,11 @@ class ScaledDualDescent(DualRule):
             return rho * residual / -self.omega
         pulled = add_product(dual, rho, residual, -1 / (self.omega * self.tau))
         return pulled.mul_(self.tau / (1 + self.tau))
+
+    def _answer(self, dual: Tensor, push: Tensor, rho: Tensor) -> Tensor:
+        # μ - (ωμ + ρh) / (ω (1 + τ)): two operations, neither of which has to wrap a scalar.
+        gap = push.add_(dual, alpha=self.omega)
+        return torch.add(dual, gap, alpha=-1 / (self.omega * (1 + self.tau)))
 
     def _net_share(self) -> float:
         return 1 - 1 / self.omega

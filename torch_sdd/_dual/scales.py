@@ -16,14 +16,14 @@ from torch_sdd._dual.control import Probe
 from torch_sdd._dual.window import State
 
 FEW = 16  # Up to this many components are measured one by one; more share one scale.
-INTERVAL = 48  # Steps between probes, once the first few have been made at powers of 2.
 _EARLY_ROUNDS = 8
 _ALIKE = 3.0  # Components whose motion differs from the typical by less than this count as alike.
 _RATE = 0.4  # The weight of a new measurement.
 
 
 def is_due(step: int) -> bool:
-    return step & (step - 1) == 0 if step < INTERVAL else step % INTERVAL == 0
+    """At powers of 2 at first, then every 48 steps, and in the end every 96."""
+    return step & (step - 1) == 0 if step < 48 else step % (48 if step < 480 else 96) == 0
 
 
 def start(zeros: Tensor, indexed: bool) -> State:
@@ -55,7 +55,7 @@ def measure(state: State, reading: Reading, residual: Tensor, probe: Probe) -> S
     if is_shared(state):
         if reading.indices is None and len(residual) > 1 and 2 <= state["rounds"] < _EARLY_ROUNDS:
             changed |= _relative_sizes(state)
-        relative = changed.get("relative", state["relative"])
+        relative = (state | changed)["relative"]
         covers, table = _probe_together(residual, relative, seen, probe)
     else:
         covers, table = _probe_in_turn(state, residual, seen, probe)

@@ -14,9 +14,8 @@ from torch_sdd._constraints.pooling import ratio
 
 State = dict[str, Any]
 
-LENGTH = 8
+MEMORY = 100  # Steps that the running means look back over.
 SHORT_MEMORY = 32  # The same for the noise, which must fade as fast as a transient does.
-MEMORY = 100  # Steps that the running statistics look back over.
 
 
 class Window(NamedTuple):
@@ -33,8 +32,13 @@ def start(zeros: Tensor) -> State:
     return {"recent": (), "summarised": 0} | dict.fromkeys(names, zeros)
 
 
+def length(step: int) -> int:
+    """The steps in a window: few at first, while the problem changes fastest."""
+    return 1 if step < 8 else 8 if step < 256 else 16
+
+
 def is_due(step: int) -> bool:
-    return step < LENGTH or step % LENGTH == 0
+    return step % length(step) == 0
 
 
 def push(state: State, reading: Reading, step: int) -> Window | None:

@@ -14,7 +14,7 @@ def norms(grads: Sequence[Tensor]) -> list[Tensor]:
     """The norm of each tensor, in float32 or better. Sharded tensors share one collective."""
     if not grads:
         return []
-    if all(_is_ordinary(grad) for grad in grads):
+    if all(map(_is_ordinary, grads)):
         return list(torch._foreach_norm(list(grads)))
     found = [_norm(grad) for grad in grads]
     sharded = [k for k, norm in enumerate(found) if is_sharded(norm)]
