@@ -1,7 +1,8 @@
 """Section 5.1: minimise xᵀQx subject to xᵀBx = 1 and |x| ≤ n/10.
 
 The optimum is the least generalised eigenvalue of (Q, B). This sets the paper's fixed penalty
-and worst-case step, on one instance per size, beside `solve` with its defaults.
+and worst-case step beside `solve` with its defaults. The former takes minutes per instance, so
+it runs on the smallest size only.
 """
 
 import math
@@ -76,32 +77,35 @@ def main() -> None:
     sizes, seeds, most_steps = ((40,), 1, 300) if args.quick else ((100, 200, 300), 5, 100_000)
     # The fixed setting is expected to crawl.
     warnings.simplefilter("ignore", sdd.ConstraintWarning)
-    figure = Figure(figsize=(max(3.6 * len(sizes), 5), 3.4), layout="constrained")
-    fixed_rows, solve_rows = [], []
-    for n, axes in zip(sizes, figure.subplots(1, len(sizes), squeeze=False)[0], strict=True):
-        slow = Instance(n, seed=0)
-        stop = run_fixed(slow, most_steps)
-        lengths = f"{stop.residual:.2e}", f"{stop.step_length:.2e}"
-        values = f"{stop.objective:.3f}", f"{slow.optimum:.3f}"
-        fixed_rows.append((n, *lengths, f"{stop.steps:,}", *values))
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.subplots()
 
+    def plot(problem: Instance, label: str) -> None:
+        gaps = [abs(value - problem.optimum) for value in problem.history]
+        axes.loglog(range(1, len(gaps) + 1), gaps, label=f"{label}, n = {len(problem.x)}")
+
+    slow = Instance(sizes[0], seed=0)
+    stop = run_fixed(slow, most_steps)
+    plot(slow, "the paper's setting")
+    lengths = f"{stop.residual:.2e}", f"{stop.step_length:.2e}"
+    row = (sizes[0], *lengths, f"{stop.steps:,}", f"{stop.objective:.3f}", f"{slow.optimum:.3f}")
+    print("The paper's setting, on one instance:")
+    print_table(("n", "residual", "step length", "steps", "objective", "optimum"), [row])
+
+    rows = []
+    for n in sizes:
         problems = [Instance(n, seed) for seed in range(seeds)]
         results = [sdd.solve(p.objective, p.blocks, {"h": p.constraint}) for p in problems]
         counts = [result.evaluations for result in results]
         error = max(abs(r.objective - p.optimum) for r, p in zip(results, problems, strict=True))
         converged = f"{sum(result.converged for result in results)} of {seeds}"
-        solve_rows.append((n, converged, f"{error:.1e}", statistics.median(counts), max(counts)))
-
-        for label, problem in (("the paper's setting", slow), ("solve", problems[0])):
-            gaps = [abs(value - problem.optimum) for value in problem.history]
-            axes.loglog(range(1, len(gaps) + 1), gaps, label=label)
-        axes.set(title=f"n = {n}", xlabel="objective evaluations", ylabel="|objective − optimum|")
-        axes.legend()
-
-    print("The paper's setting, one instance per size:")
-    print_table(("n", "residual", "step length", "steps", "objective", "optimum"), fixed_rows)
+        rows.append((n, converged, f"{error:.1e}", statistics.median(counts), max(counts)))
+        plot(problems[0], "solve")
     print("\nsolve, with its defaults:")
-    print_table(("n", "converged", "worst error", "median evaluations", "most"), solve_rows)
+    print_table(("n", "converged", "worst error", "median evaluations", "most"), rows)
+
+    axes.set(xlabel="objective evaluations", ylabel="|objective − optimum|")
+    axes.legend(loc="lower right")
     save(figure, args.out, "qcqp")
 
 
