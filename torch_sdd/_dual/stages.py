@@ -1,7 +1,6 @@
 """When a stage ends: in full-batch automatic mode, and in the paper's Algorithm 2."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -13,7 +12,6 @@ from torch_sdd._constraints.observation import Reading
 from torch_sdd._dual.schedules import DoublingPenalty
 from torch_sdd._dual.staged import StagedControl
 from torch_sdd._dual.track import Track
-from torch_sdd._dual.watchdog import ConstraintWarning
 
 __all__ = ["StagedControl", "after_step"]
 
@@ -113,6 +111,5 @@ def _double(
             allowed = min(allowed, math.sqrt(schedule.slack / schedule(steps)))
     if gap_norm > allowed:
         # The restart is an aid: where it fails, the next stage starts from the last iterate.
-        with warnings.catch_warnings(), suppress(NotImplementedError):
-            warnings.simplefilter("ignore", ConstraintWarning)
+        with suppress(NotImplementedError):
             restore(allowed / math.sqrt(components))
