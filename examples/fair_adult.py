@@ -20,7 +20,7 @@ History = list[tuple[int, float, float]]  # step, accuracy, gap
 
 @torch.no_grad()
 def score(model: nn.Module, data: Adult) -> tuple[float, float]:
-    """The accuracy, and the gap between the sexes' rates of positive decisions."""
+    """The accuracy, and fairlearn's gap between the sexes' rates of positive decisions."""
     decisions = (model(data.x).squeeze(1) > 0).float()
     gap = demographic_parity_difference(
         data.y.numpy(), decisions.numpy(), sensitive_features=data.sex.numpy()
@@ -28,8 +28,16 @@ def score(model: nn.Module, data: Adult) -> tuple[float, float]:
     return (decisions == data.y).float().mean().item(), float(gap)
 
 
+@torch.no_grad()
+def _glance(model: nn.Module, data: Adult) -> tuple[float, float]:
+    """The same figures without fairlearn, which is too slow to call throughout training."""
+    decisions = (model(data.x).squeeze(1) > 0).float()
+    gap = decisions[data.sex == 0].mean() - decisions[data.sex == 1].mean()
+    return (decisions == data.y).float().mean().item(), gap.abs().item()
+
+
 def train(
-    bound: float | None, seed: int, steps: int, log_dir: Path | None = None, records: int = 15
+    bound: float | None, seed: int, steps: int, log_dir: Path | None = None, records: int = 30
 ) -> tuple[nn.Module, History]:
     """Train under the parity `bound`, or freely if it is None."""
     data, _ = load_adult()
@@ -54,7 +62,7 @@ def train(
         opt.step()
         schedule.step()
         if step % (steps // records) == 0:
-            history.append((step, *score(model, data)))
+            history.append((step, *_glance(model, data)))
             progress.set_postfix_str("accuracy {1:.1%}, gap {2:.3f}".format(*history[-1]))
     return model, history
 
@@ -80,7 +88,7 @@ def main() -> None:
     parser.add_argument("--bound", type=float, default=0.02, help="the largest gap allowed")
     args = parser.parse_args()
     torch.set_num_threads(1)  # Threads do not pay at this size.
-    steps, records = (100, 2) if args.quick else (1500, 15)
+    steps, records = (100, 2) if args.quick else (1500, 30)
     log_dir = args.out / "tensorboard" / "fair_adult"
     shutil.rmtree(log_dir, ignore_errors=True)  # An older run would be drawn over this one.
     runs = {
