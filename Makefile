@@ -14,7 +14,7 @@ test: .venv/test.installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 docs: .venv/docs.installed
-	$(BIN)/mkdocs build --strict --config-file .mkdocs.yml
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --config-file .mkdocs.yml
 
 benchmark: .venv/benchmark.installed
 	$(BIN)/python -m examples.benchmarks

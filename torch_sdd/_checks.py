@@ -1,6 +1,8 @@
-"""Argument checks whose errors name the argument and quote the bad value."""
+"""Argument checks whose errors name the argument and quote the bad value; and warnings."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Collection
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -40,3 +42,11 @@ def suggestion(word: Any, options: Collection[str]) -> str:
     """A sentence that offers the nearest of `options`, or "" if none is near."""
     near = get_close_matches(str(word), list(options), n=1)
     return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the nearest line outside this package and torch."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_sdd", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

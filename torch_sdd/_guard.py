@@ -1,7 +1,6 @@
 """What happens to a batch that is not finite."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
@@ -57,7 +56,7 @@ class Guard:
                 f"infinite. The weights are those of the last good step. {advice}"
             ) from None
         message = f"Skipped a step because {cause} is NaN or infinite (non-finite)."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        _checks.warn(message, RuntimeWarning)
 
 
 def _culprit(batches: list[Batch]) -> str:

@@ -63,6 +63,11 @@ class Pending:
         assert total.grad_fn is not None
         total.grad_fn.register_prehook(partial(self._arrive, batch))
 
+    @property
+    def latest(self) -> Batch:
+        """The batch whose gradient flowed last."""
+        return self._batches[-1]
+
     def take(self) -> list[Batch]:
         if self._trap is not None:
             self._trap.remove()

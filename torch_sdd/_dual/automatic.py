@@ -34,7 +34,9 @@ SMOOTHING = 0.3  # The weight of a new batch in the running estimate of h.
 LEAST_TRUST = 0.05  # The least weight of the present batch in ĥ.
 MOST_BATCHES = 100.0  # The most ordinary batches that one batch can count as.
 ANCHOR_RATE = 0.02  # The share of ρh that the anchor takes up in a step.
-VISIT_RATE = 0.2  # The same for an indexed component, in a visit.
+FASTEST_RATE = 0.06  # The same at most, for an exact constraint.
+HORIZON = 40  # The anchor waits while the violation is set to close within this many steps.
+VISIT_RATE = 0.2  # The share of ρh that an indexed anchor takes up in a visit.
 TINY = 1e-30
 
 
@@ -55,16 +57,23 @@ class AutomaticControl(Control):
         state = super().start(zeros, indexed) | scales.start(zeros, indexed)
         known = None if indexed else zero > 0
         state |= {"rho": zero + TINY, "drift": zero, "trust": zero + 1, "estimate": zero}
-        return state | {"known": known, "coverage": 0.0}
+        return state | {
+            "known": known,
+            "last_mean": zero,
+            "coverage": zero + (self.schedule is not None),
+        }
 
     def wants_probe(self, step: int) -> bool:
         return self.schedule is None and scales.is_due(step)
 
     def calibrate(self, state: State, reading: Reading, probe: Probe) -> State:
         residual = self.region.residual(reading.level, state["anchor"], state["rho"], reading.seen)
-        coverage = min(len(reading.level) / math.prod(state["shape"]), 1.0)
         changed = scales.measure(state, reading, residual, probe)
-        return changed | {"coverage": max(coverage, state["coverage"])}
+        if reading.indices is not None:
+            distinct = 1 + reading.indices.sort().values.diff().count_nonzero().to(residual)
+            rate = max(1 / changed["rounds"], 0.1)
+            changed["coverage"] = torch.lerp(state["coverage"], distinct / state["shape"][0], rate)
+        return changed
 
     def offset(self, state: State) -> Tensor:
         return state["anchor"] + state["dual"]
@@ -116,7 +125,39 @@ class AutomaticControl(Control):
 
     def _review(self, state: State, window: Window, clock: Clock) -> None:
         """Set ρ and the trust in a single batch, and move the anchor, from a window of readings."""
-        anchor, noise, seen = state["anchor"], state["noise"], window.batches.bool()
+        anchor, seen = state["anchor"], window.batches.bool()
+        residual = self.region.residual(window.mean, anchor, state["rho"], seen) * seen
+        drift, noisy = _split_violation(state, window, residual)
+        rarity = self._set_smoothing(state, window, noisy)
+        heat = math.sqrt(clock.lr / clock.peak_lr) if clock.peak_lr > 0 else 0.0
+
+        # Components share their drift and their force, once in like units. Otherwise the stiff
+        # ones would drown the others, and the penalty would lose its shape.
+        active, unit = residual.logical_or(anchor), scales.unit(state)
+        root = active.sum().clamp_(min=1).to(unit.dtype).sqrt_()
+        drift = ratio(torch.linalg.vector_norm(drift * unit * active) / root, unit)
+        typical = torch.linalg.vector_norm(ratio(anchor, unit)) / root
+        # Noise costs less as the learning rate falls, so components need no longer ration it.
+        floor = torch.lerp(DRIFT_FLOOR / root, NOISE_FLOOR / root**heat, noisy)
+        usual = torch.maximum(unit * (typical + floor), anchor.abs() / 2)
+        spread = torch.hypot(drift / DRIFT_PUSH, state["noise"].sqrt() / (NOISE_PUSH * rarity))
+        crowd = 1.0 if scales.is_shared(state) else root
+        net = self._set_penalty(state, usual, spread, clock, crowd, noisy / rarity)
+
+        # Late in training a noisy anchor would wander faster than the weights can follow.
+        rate = torch.lerp(
+            _exact_rate(state, window, clock, net, noisy), ANCHOR_RATE * heat / rarity, noisy
+        )
+        # Far from feasibility the weights move as fast as the base lets them. While that closes
+        # the gap, a growing anchor would add nothing but overshoot.
+        closing = ratio(state["last_mean"] - window.mean, residual) * (HORIZON / window.steps)
+        far = net * spread >= 0.99 * usual
+        rate = rate * (1 - closing.clamp_(0, 1) * (1 - noisy) * far)
+        state["last_mean"] = window.mean
+        self._move_anchor(state, window.mean, rate * net * window.batches, seen)
+
+    def _set_smoothing(self, state: State, window: Window, noisy: Tensor) -> Tensor:
+        """Decide how ĥ is formed until the next review. Returns each component's rarity."""
         state["estimate"] = torch.where(state["known"], state["estimate"], window.mean)
         state["known"] = state["mass"] > TINY
         state["per_row"] = ratio(state["known"], state["mass"])
@@ -124,34 +165,11 @@ class AutomaticControl(Control):
         # overshoot. It gets a stiffer penalty on a longer average instead.
         rarity = (state["mass"].max() * state["per_row"]).clamp_(1, 1000).pow_(1 / 3)
         state["smoothing"] = SMOOTHING / rarity
-
-        # The drift is the part of the squared violation that noise does not explain.
-        residual = self.region.residual(window.mean, anchor, state["rho"], seen) * seen
-        square = residual.square() - ratio(noise, window.batches)
-        rate = window.steps / min(state["summarised"], windows.SHORT_MEMORY)
-        state["drift"] = torch.lerp(state["drift"], square, rate)
-        drift = state["drift"].relu()
-        noisy = ratio(noise, drift + noise)
         if self.smoothed:
-            state["trust"] = (1 - noisy).clamp_(min=LEAST_TRUST)
-
-        # Components share their drift and their force, once in like units. Otherwise the stiff
-        # ones would drown the others, and the penalty would lose its shape.
-        active, unit = residual.logical_or(anchor), scales.unit(state)
-        root = active.sum().clamp_(min=1).to(unit.dtype).sqrt_()
-        drift = ratio(torch.linalg.vector_norm(drift.sqrt_() * unit * active) / root, unit)
-        typical = torch.linalg.vector_norm(ratio(anchor, unit)) / root
-        # Noise costs less as the learning rate falls, so components need no longer ration it.
-        heat = math.sqrt(clock.lr / clock.peak_lr) if clock.peak_lr > 0 else 0.0
-        floor = torch.lerp(DRIFT_FLOOR / root, NOISE_FLOOR / root**heat, noisy)
-        usual = torch.maximum(unit * (typical + floor), anchor.abs() / 2)
-        spread = torch.hypot(drift / DRIFT_PUSH, noise.sqrt() / (NOISE_PUSH * rarity))
-        crowd = 1.0 if scales.is_shared(state) else root
-        net = self._set_penalty(state, usual, spread, clock, crowd, noisy / rarity)
-
-        # Late in training a noisy anchor would wander faster than the weights can follow.
-        step = net * window.batches * (1 + (heat / rarity - 1) * noisy)
-        self._move_anchor(state, window.mean, ANCHOR_RATE * step, seen)
+            # An oscillation passes for some noise, and a lag would feed it. So ĥ starts to lag
+            # only at a noise share of 0.4, and does so fully from 0.9.
+            state["trust"] = ((0.9 - noisy) / 0.5).clamp_(LEAST_TRUST, 1)
+        return rarity
 
     def _advance_indexed(self, state: State, reading: Reading, clock: Clock) -> None:
         """A component is met too seldom for statistics of its own, so the batch's stand in."""
@@ -161,7 +179,7 @@ class AutomaticControl(Control):
         self._move_anchor(state, level, VISIT_RATE * self.rule._net_share() * state["rho"], seen)
         state["force"] = force = self._push(state, level, seen, seen)
         # A component pushes only in the steps that visit it.
-        multiplier = force * (state["coverage"] or 1.0)
+        multiplier = force * state["coverage"]
         state["multiplier"] = keep_unseen(seen, multiplier, state["multiplier"])
 
     def _review_indexed(self, state: State, reading: Reading, clock: Clock) -> None:
@@ -214,3 +232,20 @@ class AutomaticControl(Control):
             ceiling = CEILING * scales.unit(state)
             moved = moved.clamp(-ceiling, ceiling)
         state["anchor"] = keep_unseen(seen, moved, anchor)
+
+
+def _split_violation(state: State, window: Window, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """The drift, which is the violation that batch noise does not explain; and noise's share."""
+    noise = state["noise"]
+    square = residual.square() - ratio(noise, window.batches)
+    rate = window.steps / min(state["summarised"], windows.SHORT_MEMORY)
+    state["drift"] = torch.lerp(state["drift"], square, rate)
+    drift = state["drift"].relu()
+    return drift.sqrt(), ratio(noise, drift + noise)
+
+
+def _exact_rate(state: State, window: Window, clock: Clock, net: Tensor, noisy: Tensor) -> Tensor:
+    """An anchor free of noise may move at a quarter of the speed with which the weights answer."""
+    fastest = min(FASTEST_RATE, 0.5 / window.steps)
+    rate = (net * scales.gain(state) * (clock.peak_lr / 4)).clamp_(ANCHOR_RATE, fastest)
+    return ANCHOR_RATE + (rate - ANCHOR_RATE) * (1 - 10 * noisy).relu_()

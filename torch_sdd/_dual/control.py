@@ -34,7 +34,7 @@ class Probe(Protocol):
     """Measures gradients on the batch at hand, for one constraint."""
 
     def __call__(self, directions: list[Tensor]) -> Tensor:
-        """For each direction d, a row: |∇f|, |J| and the gain of J, with J = ∇<d, h>."""
+        """For each direction d, a row: |∇f|, |J|, the gain and the overlap, with J = ∇<d, h>."""
 
 
 def keep_unseen(seen: Tensor | None, new: Tensor, old: Tensor) -> Tensor:

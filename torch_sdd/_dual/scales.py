@@ -1,7 +1,8 @@
 """The problem's own units, as running geometric means of what the probes measure.
 
 For a component with gradient J, the *unit* |∇f| / |J| is the multiplier at which it pushes as
-hard as the loss. Its *gain* is how far it moves in a step under a unit force at lr = 1.
+hard as the loss, counting the loss only in the tensors that J reaches. Its *gain*
+is how far it moves in a step under a unit force at lr = 1.
 """
 
 import math
@@ -17,7 +18,7 @@ from torch_sdd._dual.window import State
 
 FEW = 16  # Up to this many components are measured one by one; more share one scale.
 _EARLY_ROUNDS = 8
-_ALIKE = 3.0  # Components whose motion differs from the typical by less than this count as alike.
+_ALIKE = 1.7  # Components whose motion differs from the typical by less than this count as alike.
 _RATE = 0.4  # The weight of a new measurement.
 
 
@@ -60,7 +61,8 @@ def measure(state: State, reading: Reading, residual: Tensor, probe: Probe) -> S
     else:
         covers, table = _probe_in_turn(state, residual, seen, probe)
     # A gradient of 0 tells nothing about scale, and its logarithm is left out.
-    logs = table.log()
+    objective, length, gains, overlap = table.T
+    logs = torch.stack([objective, length / overlap, gains], 1).log()
     found = logs.isfinite()
     logs = logs.nan_to_num(0.0, 0.0, 0.0)
 
@@ -114,8 +116,8 @@ def _probe_together(
     if len(residual) > 1:
         directions.append(ratio(residual, residual.norm()))
     table = probe([direction / relative for direction in directions])
-    largest = table[:, 2:].nan_to_num(0.0).amax(0, keepdim=True)
-    return residual.new_ones(1, 1), torch.cat([table[:1, :2], largest], 1)
+    table[0, 2] = table[:, 2].nan_to_num(0.0).max()
+    return residual.new_ones(1, 1), table[:1]
 
 
 def _one_hot(picks: Tensor, like: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Warnings about runs that are going wrong quietly. Each is given once per constraint."""
 
-import warnings
 from collections import deque
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,12 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sdd import _checks
 from torch_sdd._dual import window
 from torch_sdd._dual.rules import UnscaledDualDescent
 from torch_sdd._dual.track import Track
 
 INTERVAL = 50  # Steps between reviews; an indexed constraint waits for a pass over its components.
-_TREND = 6  # Reviews over which a violation must have failed to fall.
+_TREND = 6  # Reviews over which a violation must have failed to fall; twice that while ρ adapts.
 _ONE_ANSWER = 4  # Reviews over which a classifier must have given one answer only.
 
 
@@ -51,7 +51,7 @@ class _Watch:
             violation = (violation - 4 * (state["noise"] / window.MEMORY).sqrt()).relu()
         figures = [violation.max(), violation.sum(), state["multiplier"].abs().max()]
         now = _Review(*torch.stack(figures).tolist())
-        self._reviews = [*self._reviews[-_TREND:], now]
+        self._reviews = [*self._reviews[-2 * _TREND :], now]
         self._worst = max(self._worst, now.violation)
         self._first_multiplier = self._first_multiplier or now.multiplier
         tol = self.track.constraint.tol
@@ -61,10 +61,11 @@ class _Watch:
             self._review_decisions()
 
     def _review_trend(self, now: _Review, saturated: bool) -> None:
-        first, *later = self._reviews
+        trend = _TREND if saturated or self.track.control.schedule is not None else 2 * _TREND
+        first, *later = self._reviews[-trend - 1 :]
         # A falling multiplier means that the control is unwinding, not that it is stuck.
         stalled = (
-            len(later) == _TREND
+            len(later) == trend
             and min(review.total for review in later) > 0.98 * first.total > 0
             and (saturated or now.multiplier >= 0.9 * first.multiplier)
         )
@@ -88,8 +89,7 @@ class _Watch:
     def _warn(self, kind: str, message: str) -> None:
         if kind not in self._given:
             self._given.add(kind)
-            text = f"Constraint {self.track.name!r} {message}"
-            warnings.warn(text, ConstraintWarning, stacklevel=2)
+            _checks.warn(f"Constraint {self.track.name!r} {message}", ConstraintWarning)
 
 
 class Watchdog:

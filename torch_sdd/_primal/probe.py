@@ -1,5 +1,7 @@
 """Extra backward passes that tell automatic mode the scale of the problem."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
@@ -11,6 +13,7 @@ from torch_sdd._sharding import is_sharded, laid_out_like, whole
 # Adam's denominator is near 0 for a weight that has had no gradient yet, but will not stay so
 # once the constraint pushes on it. A push of this share of |∇f| is assumed.
 _LEAST_PUSH = 0.1
+_LEAST_OVERLAP = 1e-3  # A loss that never touches the constraint's weights still sets a scale.
 
 
 def allow_under_compile() -> None:
@@ -39,21 +42,29 @@ class Prober:
         self._fresh = fresh
         self._sharded = any(map(is_sharded, self._params))
         self._loss = loss
-        grads = [p.grad for p in self._params] if loss is None else self._gradients(loss, None)
-        self._objective = _length(grads)
+
+    @cached_property
+    def _objective_parts(self) -> Tensor:
+        if self._loss is None:
+            return _lengths([p.grad for p in self._params])
+        return _lengths(self._gradients(self._loss, None))
 
     def __call__(self, value: Tensor, pooled: Pooled, directions: list[Tensor]) -> Tensor:
-        """For each direction d, the row (|∇f|, |J|, gain), with J = ∇<d, value>.
+        """For each direction d, the row (|∇f|, |J|, gain, overlap), with J = ∇<d, value>.
 
         The gain is how far <d, value> moves in a step under a steady unit force, per unit of
-        the largest learning rate.
+        the largest learning rate. The overlap, up to 1, is how far ∇f and J lie in the same
+        parameter tensors.
         """
-        rows = []
+        # First, so that its gradients are freed before the next ones are taken.
+        objective_parts, rows = self._objective_parts.to(value), []
         for direction in directions:
             grads = self._constraint_gradients(value, pooled.to_local(direction))
-            length = _length(grads).to(value)
-            objective = self._objective.to(value)
-            push = _LEAST_PUSH * torch.where(objective > 0, objective / length, 1.0)
+            parts = _lengths(grads).to(value)
+            length, objective = parts.norm(), objective_parts.norm()
+            overlap = (parts / length * (objective_parts / objective)).sum()
+            overlap = overlap.nan_to_num(1.0).clamp(min=_LEAST_OVERLAP)
+            push = _LEAST_PUSH * torch.where(objective > 0, overlap * objective / length, 1.0)
             gain, partial_sums = torch.zeros_like(length), []
             for k, p in enumerate(self._params):
                 grad, grads[k] = grads[k], None  # Frees each gradient once it is used.
@@ -63,7 +74,7 @@ class Prober:
                     gain = gain + self._gain(p, grad, push).to(value)
             if partial_sums:  # They share one collective.
                 gain = gain + whole(torch.stack(partial_sums)).sum().to(value)
-            rows.append(torch.stack([objective, length, gain]))
+            rows.append(torch.stack([objective, length, gain, overlap]))
         table = torch.stack(rows)
         if self._ranks.count > 1:
             table = self._ranks.sum(table.nan_to_num(0.0, 0.0).square()).div(self._ranks.count)
@@ -109,5 +120,9 @@ class Prober:
         return graph.gradients(output, direction, self._params, opaque=opaque)
 
 
-def _length(grads: list[Tensor | None]) -> Tensor:
-    return gradient_norms.total(gradient_norms.norms([g for g in grads if g is not None]))
+def _lengths(grads: list[Tensor | None]) -> Tensor:
+    """Each gradient's norm, and 0 where there is none."""
+    norms = gradient_norms.norms([g for g in grads if g is not None])
+    zero = norms[0].new_zeros(()) if norms else torch.zeros(())
+    rest = iter(norms)
+    return torch.stack([zero if g is None else next(rest).to(zero.device) for g in grads])

@@ -1,7 +1,6 @@
 """Moving the weights onto the constraints, or leaving them exactly as they were."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -63,7 +62,7 @@ def restore_feasibility(
     """`attempt`, with a warning if it fails."""
     result = attempt(constraints, groups, inputs, tol, ranks)
     if not result:
-        warnings.warn(f"restore_feasibility failed. {result.message}", ConstraintWarning, 3)
+        _checks.warn(f"restore_feasibility failed. {result.message}", ConstraintWarning)
     return result
 
 

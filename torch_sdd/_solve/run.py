@@ -209,7 +209,7 @@ class _Run:
         self._optimizer.zero_grad()
         total = self._optimizer.augment(self._objective())
         total.backward(retain_graph=True)  # Its graph may share nodes with the objective's.
-        self._batch = self._lagrangian.pending._batches[-1]
+        self._batch = self._lagrangian.pending.latest
         if not self._reviewed:
             self._reviewed = True
             self._review()

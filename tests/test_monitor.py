@@ -1,0 +1,83 @@
+"""The logger's files, read back with TensorBoard's own reader."""
+
+import math
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
+
+import torch_sdd as sdd
+from tests.loops import adam
+
+
+def problem():
+    x, y = torch.ones(2, requires_grad=True), torch.ones(5000, requires_grad=True)
+    constraints = {
+        "sum": sdd.Equality(lambda shift: x.sum() + shift, tol=0.25),
+        "many": sdd.Inequality(lambda: y),
+    }
+    opt = adam([{"params": [x], "name": "head"}, {"params": [y]}], constraints)
+
+    def step(shift=0.0):
+        opt.zero_grad()
+        opt.augment(x.square().sum() + (y - 2).square().mean(), shift=shift).backward()
+        opt.step()
+
+    return opt, step
+
+
+def read(path):
+    return EventAccumulator(str(path), {"histograms": 0}).Reload()
+
+
+def test_every_figure_is_the_optimizers_own(tmp_path):
+    opt, step = problem()
+    sdd.TensorBoardLogger(opt, tmp_path, every=2)  # Neither kept nor closed.
+    for _ in range(6):
+        step()
+    events, last = read(tmp_path), opt.residuals()
+    expected = {
+        "constraints/sum/violation_tolerance": 0.25,
+        "duals/sum/multiplier": opt.multipliers["sum"],
+        "duals/many/multiplier_max": opt.multipliers["many"].max(),
+        "duals/many/multiplier_norm": opt.multipliers["many"].norm(),
+        "optimization/stationarity/head": last.stationarity["head"],
+        "optimization/stationarity/block1": last.stationarity["block1"],
+        "optimization/potential": last.potential,
+    }
+    for name in ("sum", "many"):
+        expected[f"constraints/{name}/violation"] = last.violation[name]
+        expected[f"constraints/{name}/average_violation"] = last.average_violation[name]
+        expected[f"duals/{name}/dual_norm"] = opt.duals[name].norm()
+        expected[f"duals/{name}/rho"] = last.rho[name]
+    assert set(events.Tags()["scalars"]) == set(expected)
+    for tag, value in expected.items():
+        assert [event.step for event in events.Scalars(tag)] == [2, 4, 6]
+        assert events.Scalars(tag)[-1].value == pytest.approx(float(value), rel=1e-6)
+    assert events.Histograms("duals/many/multipliers")[-1].histogram_value.num == 5000
+    assert events.Tags()["tensors"] == ["custom_scalars__config__"]
+
+
+def test_a_skipped_step_is_not_logged_and_a_users_writer_stays_open(tmp_path):
+    opt, step = problem()
+    with SummaryWriter(tmp_path) as writer:
+        with sdd.TensorBoardLogger(opt, writer):
+            step()
+            with pytest.warns(RuntimeWarning):
+                step(math.nan)
+            step()
+        step()
+        writer.add_scalar("own", 1.0, 0)
+    assert len(list(tmp_path.iterdir())) == 1
+    assert [event.step for event in read(tmp_path).Scalars("duals/sum/rho")] == [1, 2]
+
+
+def test_bad_arguments(tmp_path):
+    opt, _ = problem()
+    with pytest.raises(ValueError, match="every"):
+        sdd.TensorBoardLogger(opt, tmp_path, every=0)
+    with pytest.raises(TypeError, match="writer"):
+        sdd.TensorBoardLogger(opt, 3)
+    with pytest.raises(TypeError, match="ConstrainedOptimizer"):
+        sdd.TensorBoardLogger(torch.optim.Adam(opt.param_groups), tmp_path)
