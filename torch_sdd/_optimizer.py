@@ -103,7 +103,7 @@ class ConstrainedOptimizer(Optimizer):
         # Optimizer.__init__ would replace the base's groups and state; this only adds the hooks.
         self.__setstate__({})
 
-    def augment(self, loss: Tensor, /, **inputs: Any) -> Tensor:
+    def augment(self, loss: Tensor, **inputs: Any) -> Tensor:
         """Evaluate the constraints, and return the tensor to call `backward` on.
 
         Each callable receives the `inputs` that it names. The batch counts towards the next

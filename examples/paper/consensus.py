@@ -12,7 +12,8 @@ import torch
 from matplotlib.figure import Figure
 
 import torch_sdd as sdd
-from examples.paper.common import arguments, closure_of, print_table, save
+from examples import common
+from examples.paper.common import closure_of
 
 EXPONENTS = (2, 4, 8, 12, 24)  # The paper's ds, in ϱ = ρ · 0.1^ds.
 
@@ -48,7 +49,7 @@ def run(n: int, divisor: float, rho: float, dual_step: float, steps: int) -> Run
 
 
 def main() -> None:
-    args = arguments(__doc__)
+    args = common.parser(__doc__).parse_args()
     rho, steps = (30.0, 300) if args.quick else (1000.0, 2000)
     cases = [(200, 200)] if args.quick else [(500, 1), (500, 500), (1000, 1000)]
     # The table says which runs diverge.
@@ -67,8 +68,11 @@ def main() -> None:
             axes.semilogy(result.residuals, label=f"ds = {exponent}")
         axes.set(title=f"n = {n}, {matrix}", xlabel="step", ylabel="residual |x − z|")
     figure.legend(handles=panels[0].get_lines(), loc="outside right center")
-    print_table(("n", "matrix", "ds", "ϱ", "residual", "objective", "outcome"), rows)
-    save(figure, args.out, "consensus")
+    print(
+        common.table(("n", "matrix", "ds", "ϱ", "residual", "objective", "outcome"), rows),
+        end="\n\n",
+    )
+    common.save(figure, args.out / "paper-consensus.png")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torch_sdd as sdd
-from examples.paper.common import arguments, print_table, save
+from examples import common
 
 STOP = 1e-3  # The paper stops once the residual and the step length are both below this.
 
@@ -73,7 +73,7 @@ def run_fixed(problem: Instance, most_steps: int) -> Stop:
 
 
 def main() -> None:
-    args = arguments(__doc__)
+    args = common.parser(__doc__).parse_args()
     sizes, seeds, most_steps = ((40,), 1, 300) if args.quick else ((100, 200, 300), 5, 100_000)
     # The fixed setting is expected to crawl.
     warnings.simplefilter("ignore", sdd.ConstraintWarning)
@@ -90,7 +90,10 @@ def main() -> None:
     lengths = f"{stop.residual:.2e}", f"{stop.step_length:.2e}"
     row = (sizes[0], *lengths, f"{stop.steps:,}", f"{stop.objective:.3f}", f"{slow.optimum:.3f}")
     print("The paper's setting, on one instance:")
-    print_table(("n", "residual", "step length", "steps", "objective", "optimum"), [row])
+    print(
+        common.table(("n", "residual", "step length", "steps", "objective", "optimum"), [row]),
+        end="\n\n",
+    )
 
     rows = []
     for n in sizes:
@@ -102,11 +105,14 @@ def main() -> None:
         rows.append((n, converged, f"{error:.1e}", statistics.median(counts), max(counts)))
         plot(problems[0], "solve")
     print("\nsolve, with its defaults:")
-    print_table(("n", "converged", "worst error", "median evaluations", "most"), rows)
+    print(
+        common.table(("n", "converged", "worst error", "median evaluations", "most"), rows),
+        end="\n\n",
+    )
 
     axes.set(xlabel="objective evaluations", ylabel="|objective − optimum|")
     axes.legend(loc="lower right")
-    save(figure, args.out, "qcqp")
+    common.save(figure, args.out / "paper-qcqp.png")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torch_sdd as sdd
-from examples.paper.common import arguments, closure_of, print_table, save
+from examples import common
+from examples.paper.common import closure_of
 
 PROXIMAL = 1.0  # The paper's p, the weight that holds a block near its last value.
 Duals, Rho = Mapping[str, Tensor], Mapping[str, float]
@@ -107,7 +108,7 @@ def run(problem: Decomposition, interval: int) -> tuple[list[float], list[float]
 
 
 def main() -> None:
-    args = arguments(__doc__)
+    args = common.parser(__doc__).parse_args()
     shape, rank = ((8, 10, 12), 3) if args.quick else ((30, 50, 70), 40)
     settings = [(10, False)] if args.quick else [(10, True), (10, False), (50, False)]
     # The residual rests between the rises of ρ, which is no cause for alarm.
@@ -125,8 +126,10 @@ def main() -> None:
     right.set(xlabel="step", ylabel="relative error of Z")
     left.legend()
     print(f"Size {'×'.join(map(str, shape))}, CP rank {rank}:")
-    print_table(("interval", "start", "steps", "relative error", "residual"), rows)
-    save(figure, args.out, "tensor-pca")
+    print(
+        common.table(("interval", "start", "steps", "relative error", "residual"), rows), end="\n\n"
+    )
+    common.save(figure, args.out / "paper-tensor-pca.png")
 
 
 if __name__ == "__main__":

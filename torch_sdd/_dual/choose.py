@@ -8,7 +8,7 @@ from torch_sdd._dual.automatic import AutomaticControl
 from torch_sdd._dual.control import Control, FixedControl
 from torch_sdd._dual.rules import resolve_rule
 from torch_sdd._dual.schedules import ConstantPenalty, DoublingPenalty, Schedule
-from torch_sdd._dual.stages import StagedControl
+from torch_sdd._dual.staged import StagedControl
 from torch_sdd._dual.track import Track
 
 

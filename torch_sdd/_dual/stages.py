@@ -13,8 +13,6 @@ from torch_sdd._dual.schedules import DoublingPenalty
 from torch_sdd._dual.staged import StagedControl
 from torch_sdd._dual.track import Track
 
-__all__ = ["StagedControl", "after_step"]
-
 _ACCURACY = 0.1  # A stage is solved once its gradient is this share of what its end would add.
 _PROGRESS = 0.25  # The share of the violation that may outlast a stage without raising ρ.
 _PATIENCE = 30  # The steps after which the first slow stage is cut short.

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_sdd import _checks
 from torch_sdd._constraints.declare import Constraint, Term
 from torch_sdd._dual.rules import ScaledDualDescent, UnscaledDualDescent
-from torch_sdd._dual.stages import StagedControl
+from torch_sdd._dual.staged import StagedControl
 from torch_sdd._dual.watchdog import ConstraintWarning
 from torch_sdd._optimizer import ConstrainedOptimizer
 from torch_sdd._pending import Batch
@@ -261,9 +261,7 @@ def _progress_bar(wanted: bool, budget: int) -> Iterator[Report]:
     try:
         from tqdm.auto import tqdm
     except ImportError:
-        raise ImportError(
-            "progress=True needs tqdm. Install it with `pip install torch-sdd[progress]`."
-        ) from None
+        raise ImportError("progress=True needs tqdm. Install it with `pip install tqdm`.") from None
     with tqdm(total=budget, unit="eval", desc="solve") as bar:
 
         def report(now: Snapshot, calls: int) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sdd._constraints.pooling import merge_repeats
-from torch_sdd._dual.stages import StagedControl
+from torch_sdd._dual.staged import StagedControl
 from torch_sdd._lagrangian import Lagrangian
 from torch_sdd._pending import Batch
 from torch_sdd._primal import certificate, gradient_norms, graph
