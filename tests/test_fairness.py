@@ -58,6 +58,12 @@ def test_columns_and_other_label_types(kind, dtype):
     assert torch.equal(evaluate(kind(2, 0.1), logits=logits[:, None], **columns), expected)
 
 
+@pytest.mark.parametrize("kind", MEASURES)
+def test_nan_logits_are_not_called_fair(kind):
+    inputs = {"groups": torch.tensor([0, 0, 1, 1]), "targets": torch.tensor([0, 1, 0, 1])}
+    assert evaluate(kind(2, 0.1), logits=torch.full((4,), torch.nan), **inputs).isnan().all()
+
+
 def test_a_custom_group_loss():
     bounded = fairness.BoundedGroupLoss(3, 1.0, loss=lambda out, y: (out - y).square())
     inputs = {"logits": torch.tensor([1.0, 3.0, 2.0]), "targets": torch.zeros(3)}

@@ -46,6 +46,16 @@ def test_the_run_goes_on_as_if_the_batch_had_not_come(rho, culprit, poison):
     assert snapshot(opt) == snapshot(clean)
 
 
+@pytest.mark.parametrize("rho", [None, 2.0])
+@pytest.mark.parametrize("weight", [-1.0, math.nan, math.inf])
+def test_a_bad_weight_skips_the_step(rho, weight):
+    x = leaf(1.0)
+    opt = adam([x], {"h": lambda: sdd.Observation(x, weight=weight)}, rho=rho)
+    with pytest.warns(RuntimeWarning, match="weight of constraint 'h'"):
+        opt.step()
+    assert (x.item(), opt.duals) == (1, {})
+
+
 def test_a_long_streak_raises_and_a_good_step_ends_it():
     opt, step = problem()
     with pytest.warns(RuntimeWarning):

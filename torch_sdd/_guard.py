@@ -66,6 +66,11 @@ def _culprit(batches: list[Batch]) -> str:
             for name, entry in batch.entries.items()
             if not entry.reading.level.isfinite().all()
         ]
+        bad += [
+            f"the weight of constraint {name!r}, unless it is negative,"
+            for name, entry in batch.entries.items()
+            if entry.reading.weight is not None and not entry.reading.weight.sqrt().isfinite().all()
+        ]
         if batch.loss is not None and not batch.loss.isfinite():
             return "the loss" + "".join(f", like {name}," for name in bad[:1])
         if bad:

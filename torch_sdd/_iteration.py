@@ -45,6 +45,11 @@ class Iteration:
             return
         reject_flattened([p for group in groups for p in group["params"]])
         self.sweep.check_blocks()
+        if self.lagrangian.tracks and any(group.get("maximize") for group in groups):
+            raise ValueError(
+                "base has maximize=True, which would maximise the violations too. Negate the "
+                "loss instead."
+            )
         if self.sweep.step_rule or any(group.get("minimizer") for group in groups):
             for name, track in self.lagrangian.tracks.items():
                 if track.control.schedule is None:

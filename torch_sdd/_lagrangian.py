@@ -161,6 +161,8 @@ class Lagrangian:
             forces[name] = pooled[name].to_local(force)
             if measurement.has_exact:
                 checks.append(reading.level.sum())
+            if reading.weight is not None:
+                checks.append(reading.weight.sqrt().sum())  # NaN for a negative weight too.
         if mean_loss is not None and joint:
             checks.append(mean_loss)
         mean_loss = None if loss is None else mean_loss

@@ -2,6 +2,7 @@
 
 import functools
 
+import numpy as np
 import pytest
 import torch
 
@@ -74,6 +75,14 @@ def test_a_reading_of_the_weights_themselves_does_not_move_with_them():
     opt = sdd.ConstrainedOptimizer([x], {"all": lambda: x, "one": lambda: x[1]}, lr=0.1, rho=1.0)
     opt.step()
     assert opt.residuals().violation == {"all": 2, "one": 2}
+
+
+def test_a_name_may_be_any_kind_of_string():
+    x = leaf(1.0)
+    opt = adam([x], {np.str_("h"): x.sum})
+    opt.step()
+    opt.load_state_dict(opt.state_dict())
+    assert list(opt.duals) == ["h"]
 
 
 other = leaf(1.0)
@@ -156,6 +165,11 @@ def test_terms_that_would_broadcast_into_a_matrix():
         (lambda x: adam([x], {}, anchor=0.5), "anchor"),
         (lambda x: adam([x], {}, process_group="world"), "process_group"),
         (lambda x: adam([x], [x.sum]), "dict"),
+        (lambda x: adam([x], {"h": lambda loss: loss}), "another name"),
+        (
+            lambda x: sdd.ConstrainedOptimizer(torch.optim.Adam([x], maximize=True), {"h": x.sum}),
+            "Negate the loss",
+        ),
         (lambda x: adam([x], {"h": x.sum()}), "'h'.*lambda"),
         (lambda x: adam([{"params": [x], "prox": "l11"}], {}), "l11"),
         (lambda x: sdd.ConstrainedOptimizer([x], {}, lr=-1.0), "lr"),

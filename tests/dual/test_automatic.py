@@ -160,3 +160,45 @@ def test_indexed_components_with_repeats(kind):
     decay(opt, lambda: x.square().sum() / 2, 1500, lambda: {"rows": torch.randint(40, (20,))})
     torch.testing.assert_close(x.detach(), floor, rtol=0, atol=0.03)
     assert opt.multipliers["floor"].mean().item() == pytest.approx(1, rel=0.35)
+
+
+def test_a_bound_that_tightens_after_the_loss_has_settled():
+    x, bounds = leaf(1.0, 2.0), iter([10.0] * 700 + [1.0] * 800)
+    opt = adam([x], {"cap": sdd.Inequality(lambda bound: x.sum() + 4 - bound)})
+    decay(opt, lambda: x.square().sum(), 1500, lambda: {"bound": next(bounds)})
+    assert x.tolist() == pytest.approx([-1.5, -1.5], abs=1e-2)
+
+
+def test_a_constraint_that_is_flat_where_training_starts():
+    x = leaf(-2.0, -3.0)
+    opt = adam([x], {"cap": sdd.Inequality(lambda: (3 * (x.sum() - 1)).sigmoid() - 0.5)})
+    decay(opt, lambda: (x - 2).square().sum(), 1500)
+    # The first push is still too strong, which leaves Adam slow along the boundary.
+    assert x.sum().item() == pytest.approx(1, abs=1e-3)
+    assert x.tolist() == pytest.approx([0.5, 0.5], abs=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::torch_sdd.ConstraintWarning")
+def test_without_an_anchor_it_is_a_penalty_method():
+    x = leaf(0.0, 0.0)
+    opt = adam([x], line(x), anchor=False)
+    decay(opt, lambda: x.square().sum())
+    net = 0.75 * opt.residuals().rho["sum"]
+    assert x.sum().item() == pytest.approx(net / (1 + net), abs=0.02)
+    assert x.sum().item() > 0.9
+
+
+@pytest.mark.parametrize("size", [1e6, 1e20, -1e30])
+def test_one_wild_reading_is_shrugged_off(size):
+    x, shifts = leaf(1.0, 2.0, dtype=torch.float32), iter([0.0] * 20 + [size] + [0.0] * 979)
+    opt = adam([x], {"sum": lambda shift: x.sum() - 1 + shift})
+    decay(opt, lambda: x.square().sum(), 1000, lambda: {"shift": next(shifts)})
+    assert x.tolist() == pytest.approx([0.5, 0.5], abs=1e-2)
+
+
+def test_udd_from_a_start_where_the_constraint_has_no_gradient():
+    x = leaf(0.0, 0.0)
+    dual = sdd.UnscaledDualDescent(1e-3, start=0.5)
+    opt = adam([x], {"disc": sdd.Inequality(lambda: x.square().sum() - 1)}, dual=dual)
+    decay(opt, lambda: (x - 2).square().sum())
+    assert x.tolist() == pytest.approx([0.5**0.5] * 2, abs=1e-2)

@@ -36,7 +36,8 @@ SCHEDULERS = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+# In torch 2.6, SequentialLR trips torch's own warning about the epoch parameter.
+@pytest.mark.filterwarnings("error", "ignore:The epoch parameter")
 @pytest.mark.parametrize("name", SCHEDULERS)
 def test_schedulers_act_as_on_the_base_before_and_after_a_resume(name):
     def run(make, resume_at=None):

@@ -120,9 +120,16 @@ def declare(constraints: Any) -> dict[str, Constraint]:
         if isinstance(given, type):
             raise TypeError(f"constraint {name!r} is the class {given.__name__}. Instantiate it.")
         try:
-            declared[name] = given if isinstance(given, Constraint) else Equality(given)
+            constraint = given if isinstance(given, Constraint) else Equality(given)
         except TypeError as error:
             raise TypeError(f"constraint {name!r}: {error}") from None
+        if "loss" in constraint._required:
+            raise TypeError(
+                f"constraint {name!r} takes an input named 'loss', which is augment's own first "
+                "argument. Give the input another name."
+            )
+        # A checkpoint can hold plain strings only, not numpy's or an enum's.
+        declared[str.__str__(name)] = constraint
     return declared
 
 

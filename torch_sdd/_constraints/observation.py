@@ -119,15 +119,16 @@ def flatten(name: str, observation: Observation, size: int | None) -> Measuremen
         value = value.reshape(-1)
     exact, weight = observation.exact, None
     if exact is not None:
-        exact = _field(name, "exact", exact, shape, value)
+        # A NaN fails every comparison, so it would vanish from a rate computed by one.
+        exact = _field(name, "exact", exact, shape, value).add(value.detach(), alpha=0)
     if observation.weight is not None:
-        weight = _field(name, "weight", observation.weight, shape, value).relu()
+        weight = _field(name, "weight", observation.weight, shape, value).clone()
         unseen = weight.logical_not()
         # The mean of no rows is NaN, and must reach neither the duals nor the loss.
         value = value.masked_fill(unseen, 0.0)
         level = value.detach() if exact is None else exact.masked_fill(unseen, 0.0)
     elif exact is not None:
-        level = exact.clone()
+        level = exact
     elif value.is_leaf or (value._base is not None and value._base.is_leaf):
         # `lambda: w` or `lambda: w[0]` is the weights themselves, which are about to move.
         level = value.detach().clone()

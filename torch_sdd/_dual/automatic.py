@@ -120,7 +120,7 @@ class AutomaticControl(Control):
         rho, dual, offset = state["rho"], state["dual"], self.offset(state)
         force = self.region.force(torch.addcmul(offset, rho, level), rho, known)
         force = force.clamp_(*state["limits"])
-        state["dual"] = keep_unseen(seen, self.rule._answer(dual, force - offset, rho), dual)
+        state["dual"] = keep_unseen(seen, self.rule._answer(dual, force - offset, rho, level), dual)
         return force
 
     def _review(self, state: State, window: Window, clock: Clock) -> None:
@@ -136,10 +136,11 @@ class AutomaticControl(Control):
         active, unit = residual.logical_or(anchor), scales.unit(state)
         root = active.sum().clamp_(min=1).to(unit.dtype).sqrt_()
         drift = ratio(torch.linalg.vector_norm(drift * unit * active) / root, unit)
-        typical = torch.linalg.vector_norm(ratio(anchor, unit)) / root
+        held = self._held_force(state)
+        typical = torch.linalg.vector_norm(ratio(held, unit)) / root
         # Noise costs less as the learning rate falls, so components need no longer ration it.
         floor = torch.lerp(DRIFT_FLOOR / root, NOISE_FLOOR / root**heat, noisy)
-        usual = torch.maximum(unit * (typical + floor), anchor.abs() / 2)
+        usual = torch.maximum(unit * (typical + floor), held.abs() / 2)
         spread = torch.hypot(drift / DRIFT_PUSH, state["noise"].sqrt() / (NOISE_PUSH * rarity))
         crowd = 1.0 if scales.is_shared(state) else root
         net = self._set_penalty(state, usual, spread, clock, crowd, noisy / rarity)
@@ -155,6 +156,10 @@ class AutomaticControl(Control):
         rate = rate * (1 - closing.clamp_(0, 1) * (1 - noisy) * far)
         state["last_mean"] = window.mean
         self._move_anchor(state, window.mean, rate * net * window.batches, seen)
+
+    def _held_force(self, state: State) -> Tensor:
+        """The best guide to the size of the multiplier."""
+        return state["anchor" if self.anchored else "multiplier"]
 
     def _set_smoothing(self, state: State, window: Window, noisy: Tensor) -> Tensor:
         """Decide how ĥ is formed until the next review. Returns each component's rarity."""
@@ -192,7 +197,8 @@ class AutomaticControl(Control):
         square = (level.square() * active).sum() / count + change / NOISE_PUSH**2
         rate = max(1 / (clock.step + 1), windows.length(clock.step) / windows.SHORT_MEMORY)
         state["drift"] = torch.lerp(state["drift"], square, rate)
-        usual = (torch.linalg.vector_norm(anchor) + VISIT_FLOOR * scales.unit(state)) / count.sqrt()
+        held = torch.linalg.vector_norm(self._held_force(state))
+        usual = (held + VISIT_FLOOR * scales.unit(state)) / count.sqrt()
         self._set_penalty(state, usual, state["drift"].sqrt() / VISIT_PUSH, clock, 1.0, 0.0)
         # A few hard samples carry most of the force, so the usual one is no guide to theirs.
         state["limits"] = [limit * 100 for limit in state["limits"]]

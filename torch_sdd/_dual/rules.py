@@ -25,9 +25,10 @@ class DualRule(ABC):
     def _update(self, dual: Tensor, residual: Tensor, rho: Penalty) -> Tensor:
         """The next μ."""
 
-    def _answer(self, dual: Tensor, push: Tensor, rho: Tensor) -> Tensor:
-        """The next μ, given `push` = ρh, which this may overwrite."""
-        return self._update(dual, push.div_(rho), rho)
+    def _answer(self, dual: Tensor, push: Tensor, rho: Tensor, level: Tensor) -> Tensor:
+        """The next μ, given `push` = ρh after slack and clipping, which this may overwrite."""
+        # Neither can enlarge h, but dividing a clipped push by a tiny ρ would.
+        return self._update(dual, push.div_(rho).clamp_(-level.abs(), level.abs()), rho)
 
     def _start(self, name: str, zeros: Tensor) -> Tensor:
         """The first μ."""
@@ -66,7 +67,7 @@ class ScaledDualDescent(DualRule):
         pulled = add_product(dual, rho, residual, -1 / (self.omega * self.tau))
         return pulled.mul_(self.tau / (1 + self.tau))
 
-    def _answer(self, dual: Tensor, push: Tensor, rho: Tensor) -> Tensor:
+    def _answer(self, dual: Tensor, push: Tensor, rho: Tensor, level: Tensor) -> Tensor:
         # μ - (ωμ + ρh) / (ω (1 + τ)): two operations, neither of which has to wrap a scalar.
         gap = push.add_(dual, alpha=self.omega)
         return torch.add(dual, gap, alpha=-1 / (self.omega * (1 + self.tau)))

@@ -19,6 +19,7 @@ from torch_sdd._dual.window import State
 FEW = 16  # Up to this many components are measured one by one; more share one scale.
 _EARLY_ROUNDS = 8
 _ALIKE = 1.7  # Components whose motion differs from the typical by less than this count as alike.
+_SETTLED = 100.0  # How far below its peak the loss's gradient is followed.
 _RATE = 0.4  # The weight of a new measurement.
 
 
@@ -31,8 +32,8 @@ def start(zeros: Tensor, indexed: bool) -> State:
     slots = zeros.new_zeros(len(zeros) if len(zeros) <= FEW and not indexed else 1)
     scalar = zeros.new_zeros(())
     state = dict.fromkeys(("log_length", "log_gain", "probes", "age"), slots)
-    sizes = {"motion": scalar, "relative": scalar + 1}
-    return state | {"log_objective": scalar, "objective_probes": scalar, "rounds": 0} | sizes
+    sizes = {"motion": scalar, "relative": scalar + 1, "rounds": 0}
+    return state | dict.fromkeys(("log_objective", "log_peak", "objective_probes"), scalar) | sizes
 
 
 def unit(state: State) -> Tensor:
@@ -69,7 +70,11 @@ def measure(state: State, reading: Reading, residual: Tensor, probe: Probe) -> S
     objective_probes = state["objective_probes"] + found[0, 0]
     rate = found[0, 0] * objective_probes.reciprocal().clamp(_RATE, 1.0)
     changed["objective_probes"] = objective_probes
-    changed["log_objective"] = torch.lerp(state["log_objective"], logs[0, 0], rate)
+    level = torch.lerp(state["log_objective"], logs[0, 0], rate)
+    # A loss that has settled while the constraint was idle will resist again once it is not.
+    peak = torch.where(objective_probes > 1, torch.maximum(state["log_peak"], level), level)
+    changed["log_objective"] = torch.maximum(level, peak - math.log(_SETTLED))
+    changed["log_peak"] = peak
 
     covers = covers * found[:, 1:].all(1, keepdim=True)
     hit = covers.sum(0)
@@ -77,7 +82,9 @@ def measure(state: State, reading: Reading, residual: Tensor, probe: Probe) -> S
     again, known = hit * state["probes"].sign(), probes.sign()
     old = torch.stack([state["log_length"], state["log_gain"]])
     change = (logs[:, 1:, None] * covers[:, None]).sum(0) - old
-    own = change * probes.reciprocal().clamp(_RATE, 1.0)
+    # A gradient that was flat and has steepened is believed at once, to within a factor of e.
+    # Too strong a push would stay in Adam's denominator for the rest of the run.
+    own = torch.maximum(change * probes.reciprocal().clamp(_RATE, 1.0), change - 1)
     # Scales drift together, so components that were not probed follow those that were.
     common = _RATE * ratio((change * again).sum(1, keepdim=True), again.sum())
     new = old + torch.where(hit > 0, own, common)

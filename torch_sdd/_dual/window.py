@@ -16,6 +16,7 @@ State = dict[str, Any]
 
 MEMORY = 100  # Steps that the running means look back over.
 SHORT_MEMORY = 32  # The same for the noise, which must fade as fast as a transient does.
+_OUTLIER = 30.0  # How many times larger than all the others in its window a reading may be.
 
 
 class Window(NamedTuple):
@@ -50,6 +51,10 @@ def push(state: State, reading: Reading, step: int) -> Window | None:
     ones = torch.ones_like(reading.level)
     levels = torch.stack([state["before"], *(level for level, _ in recent)])
     weights = torch.stack([state["before_weight"], *(ones if w is None else w for _, w in recent)])
+    if steps > 1:
+        levels = _without_outlier(levels, state["noise"])
+    largest = torch.finfo(levels.dtype).max ** 0.4  # Their squares must not overflow.
+    levels.clamp_(-largest, largest)
     summarised = state["summarised"] + steps
     rate = steps / min(summarised, MEMORY)
 
@@ -68,5 +73,14 @@ def push(state: State, reading: Reading, step: int) -> Window | None:
     noise = torch.lerp(state["noise"], variance, ratio(fresh, pairs))
 
     state.update(recent=(), summarised=summarised, average=average, noise=noise, mass=mass)
-    state.update(before=reading.level, before_weight=weights[-1].clone(), pairs=pairs)
+    state.update(before=levels[-1].clone(), before_weight=weights[-1].clone(), pairs=pairs)
     return Window(mean, batches, steps)
+
+
+def _without_outlier(levels: Tensor, noise: Tensor) -> Tensor:
+    """Cut one wild reading down, or it would pass for noise for hundreds of steps."""
+    sizes = levels.abs()
+    # The second largest size. If it is 0, the readings are rare events and the largest stands.
+    others = sizes.scatter(0, sizes.max(0, keepdim=True).indices, 0.0).amax(0)
+    limit = torch.where(others > 0, _OUTLIER * (others + noise.sqrt()), torch.inf)
+    return levels.clamp(-limit, limit)

@@ -44,7 +44,7 @@ class Prober:
         self._loss = loss
 
     @cached_property
-    def _objective_parts(self) -> Tensor:
+    def _objective_parts(self) -> dict[int, Tensor]:
         if self._loss is None:
             return _lengths([p.grad for p in self._params])
         return _lengths(self._gradients(self._loss, None))
@@ -57,12 +57,14 @@ class Prober:
         parameter tensors.
         """
         # First, so that its gradients are freed before the next ones are taken.
-        objective_parts, rows = self._objective_parts.to(value), []
+        objective_parts, rows = self._objective_parts, []
+        objective = gradient_norms.total(list(objective_parts.values())).to(value)
         for direction in directions:
             grads = self._constraint_gradients(value, pooled.to_local(direction))
-            parts = _lengths(grads).to(value)
-            length, objective = parts.norm(), objective_parts.norm()
-            overlap = (parts / length * (objective_parts / objective)).sum()
+            parts = _lengths(grads)
+            length = gradient_norms.total(list(parts.values())).to(value)
+            both = [(parts[k] * objective_parts[k]).sqrt() for k in parts if k in objective_parts]
+            overlap = gradient_norms.total(both).to(value).square() / length / objective
             overlap = overlap.nan_to_num(1.0).clamp(min=_LEAST_OVERLAP)
             push = _LEAST_PUSH * torch.where(objective > 0, overlap * objective / length, 1.0)
             gain, partial_sums = torch.zeros_like(length), []
@@ -120,9 +122,7 @@ class Prober:
         return graph.gradients(output, direction, self._params, opaque=opaque)
 
 
-def _lengths(grads: list[Tensor | None]) -> Tensor:
-    """Each gradient's norm, and 0 where there is none."""
-    norms = gradient_norms.norms([g for g in grads if g is not None])
-    zero = norms[0].new_zeros(()) if norms else torch.zeros(())
-    rest = iter(norms)
-    return torch.stack([zero if g is None else next(rest).to(zero.device) for g in grads])
+def _lengths(grads: list[Tensor | None]) -> dict[int, Tensor]:
+    """The norm of each gradient that exists, by its position."""
+    present = {k: grad for k, grad in enumerate(grads) if grad is not None}
+    return dict(zip(present, gradient_norms.norms(list(present.values())), strict=True))

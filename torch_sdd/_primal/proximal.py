@@ -271,7 +271,7 @@ def _within_reach(
         return x
     reach = _REACH * readable(group["lr"]) / (1 - (group.get("momentum") or 0.0))
     if operator.separable:
-        return x.clamp_min_(y - reach).clamp_max_(y + reach)
+        return torch.minimum(torch.maximum(x, y - reach), y + reach)
     pull = _rms(x - y)
     return torch.where(pull > reach, y + (x - y) * (reach / pull), x)
 
