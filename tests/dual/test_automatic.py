@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import torch_sdd as sdd
 from tests.loops import adam, decay, leaf
+from torch_sdd._dual import window
 
 pytestmark = pytest.mark.filterwarnings("error::torch_sdd.ConstraintWarning")
 
@@ -202,3 +203,22 @@ def test_udd_from_a_start_where_the_constraint_has_no_gradient():
     opt = adam([x], {"disc": sdd.Inequality(lambda: x.square().sum() - 1)}, dual=dual)
     decay(opt, lambda: (x - 2).square().sum())
     assert x.tolist() == pytest.approx([0.5**0.5] * 2, abs=1e-2)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_summarising_in_slices_changes_nothing(weighted, monkeypatch):
+    def run():
+        torch.manual_seed(0)
+        x = leaf(*range(50))
+
+        def noisy():
+            weight = torch.randint(3, (50,)) if weighted else None
+            return sdd.Observation(x - 1 + torch.randn(50), weight=weight)
+
+        opt = adam([x], {"level": noisy})
+        decay(opt, lambda: x.square().sum(), steps=40)
+        return x.detach(), opt.multipliers["level"]
+
+    whole = run()
+    monkeypatch.setattr(window, "SLICE", 16)
+    torch.testing.assert_close(run(), whole, rtol=1e-12, atol=1e-12)
