@@ -5,6 +5,7 @@ else the machine is doing.
 """
 
 import multiprocessing
+import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -119,6 +120,8 @@ def _grow(make: Callable[[], Step], steps: int) -> float:
 
 def _megabytes(make: Callable[[], Step], steps: int) -> float:
     """The growth in peak resident memory, in a process of its own. Needs Linux."""
+    # Makes the child's allocator give freed tensors back, so that the peak is of live ones.
+    os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_grow, make, steps).result()
 
@@ -135,12 +138,14 @@ def measure(quick: bool) -> dict[str, dict[str, float]]:
     sizes = {f"{size:,}": size for size in (100_000, 1_000_000)}
     dense = {name: partial(_dense, size) for name, size in sizes.items()}
     indexed = {name: partial(_indexed, size) for name, size in sizes.items()}
-    for title, makers, count, turn in (
-        ("10 million weights", large, 480, 4),
-        ("dense components", dense, 288, 16),
-        ("indexed components", indexed, 960, 48),
-    ):
+    # Probes are most frequent at first, so a short run is timed as well as a whole one.
+    steps = {name: make() for name, make in large.items()}
+    early, late = _milliseconds(steps, 500, 4), _milliseconds(steps, 1000, 4)
+    results["10 million weights, ms"] = {name: (early[name] + 2 * late[name]) / 3 for name in steps}
+    results["the same, first 500 steps"] = early
+    results["10 million weights, MB"] = {name: _megabytes(make, 34) for name, make in large.items()}
+    for title, makers in (("dense components", dense), ("indexed components", indexed)):
         steps = {name: make() for name, make in makers.items()}
-        results[f"{title}, ms"] = _milliseconds(steps, count, turn)
-        results[f"{title}, MB"] = {name: _megabytes(make, 34) for name, make in makers.items()}
+        results[f"{title}, ms"] = _milliseconds(steps, 1500, 30)
+        results[f"{title}, MB"] = {name: _megabytes(make, 300) for name, make in makers.items()}
     return results
