@@ -12,7 +12,6 @@ from examples import common
 from examples.datasets import batches, load_digits
 
 TRAINING_ROWS = 1400
-KINDS = {"≤": sdd.Inequality, "=": sdd.Equality}
 
 
 class GatedLinear(nn.Linear):
@@ -28,7 +27,7 @@ class GatedLinear(nn.Linear):
         return F.linear(x, self.weight * gates, self.bias)
 
 
-def train(relation: str, budget: float, steps: int) -> tuple[float, list[float]]:
+def train(budget: float, steps: int) -> tuple[float, list[float]]:
     """Return the held-out accuracy, and the share of weights in use after each step."""
     x, y = load_digits()
     torch.manual_seed(0)
@@ -42,7 +41,7 @@ def train(relation: str, budget: float, steps: int) -> tuple[float, list[float]]
         return sdd.Observation(scores.sigmoid().mean() - budget, exact=kept - budget)
 
     adam = torch.optim.Adam(model.parameters(), lr=1e-2)
-    opt = sdd.ConstrainedOptimizer(adam, {"budget": KINDS[relation](excess)})
+    opt = sdd.ConstrainedOptimizer(adam, {"budget": sdd.Inequality(excess)})
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, steps)
     shares = []
     for rows in islice(batches(TRAINING_ROWS, 128, seed=0), steps):
@@ -58,20 +57,18 @@ def train(relation: str, budget: float, steps: int) -> tuple[float, list[float]]
 def main() -> None:
     args = common.parser(__doc__).parse_args()
     torch.set_num_threads(1)  # Threads do not pay at this size.
-    steps = 200 if args.quick else 1000
-    cases = [("=", 0.1)]
-    if not args.quick:
-        cases = [("≤", 1.0), ("≤", 0.1), ("=", 0.1), ("≤", 0.02), ("=", 0.02)]
+    steps, budgets = (200, [0.1]) if args.quick else (1000, [1.0, 0.3, 0.1, 0.02])
     figure = Figure(figsize=(7, 3.6), layout="constrained")
     axes = figure.subplots()
     print(f"{'budget':7}{'weights kept':>14}{'held-out accuracy':>19}")
-    for relation, budget in cases:
-        accuracy, shares = train(relation, budget, steps)
-        label = f"{relation} {budget:.0%}"
+    for budget in budgets:
+        accuracy, shares = train(budget, steps)
+        label = f"{budget:.0%}"
         print(f"{label:7}{shares[-1]:>14.2%}{accuracy:>19.1%}")
         axes.semilogy([100 * share for share in shares], label=label)
         axes.axhline(100 * budget, color="black", linestyle=":", linewidth=1)
     axes.set(xlabel="step", ylabel="weights kept (%)")
+    axes.yaxis.set_major_formatter("{x:g}")
     figure.legend(title="budget (dotted)", loc="outside right center")
     common.save(figure, args.out / "pruning.png")
 
