@@ -22,6 +22,12 @@ from torch_sdd._primal.sweep import Sweep
 from torch_sdd._residuals import Residuals
 
 
+@torch.compiler.disable
+def _uncompiled(method: Callable[..., Any], *args: Any) -> Any:
+    """One wrapper for all calls: torch 2.6 recompiles the caller for each new one."""
+    return method(*args)
+
+
 def _shared_with_base(name: str) -> Any:
     """An attribute that is always the base optimizer's own, even after a load replaces it."""
     return property(
@@ -110,7 +116,7 @@ class ConstrainedOptimizer(Optimizer):
         step once `backward` has run through the result, so validation records nothing.
         """
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(self._lagrangian.augment)(loss, inputs)
+            return _uncompiled(self._lagrangian.augment, loss, inputs)
         return self._lagrangian.augment(loss, inputs)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -143,7 +149,7 @@ class ConstrainedOptimizer(Optimizer):
 
     def _step(self, closure: Callable[[], Any] | None = None) -> Any:
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(self._iteration.step)(closure)
+            return _uncompiled(self._iteration.step, closure)
         return self._iteration.step(closure)
 
     def zero_grad(self, set_to_none: bool = True) -> None:

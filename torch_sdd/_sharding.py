@@ -1,10 +1,11 @@
 """Sharded parameters (FSDP2's DTensors): their layout, and the copies that FSDP2 computes with."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -21,6 +22,15 @@ def whole(tensor: Any) -> Tensor:
 def local(tensor: Any) -> Tensor:
     """This rank's shard, sharing its storage."""
     return tensor.to_local() if is_sharded(tensor) else tensor
+
+
+def shardwise(function: Callable[..., Tensor], first: Tensor, *rest: Any) -> Tensor:
+    """An elementwise function of tensors laid out alike, even one that DTensor lacks."""
+    if not is_sharded(first):
+        return function(first, *rest)
+    result = torch.empty_like(first)
+    local(result).copy_(function(local(first), *map(local, rest)))
+    return result
 
 
 def laid_out_like(tensor: Any, param: Any) -> Tensor:

@@ -46,8 +46,12 @@ def is_exact(base: optim.Optimizer, group: _Group) -> bool:
     # ASGD lags lr by a step. Adadelta and centred RMSprop speed up without end on a steady g.
     if kind in (None, optim.ASGD, optim.Adadelta) or group.get("centered"):
         return False
-    decoupled = kind is optim.AdamW or group.get("decoupled_weight_decay")
-    return not (decoupled and group["weight_decay"])
+    return not (decouples_decay(base, group) and group["weight_decay"])
+
+
+def decouples_decay(base: optim.Optimizer, group: _Group) -> bool:
+    """Whether weight decay bypasses the gradient. Old torch's AdamW has no key that says so."""
+    return bool(group.get("decoupled_weight_decay", isinstance(base, optim.AdamW)))
 
 
 def readable(value: Tensor | float) -> Tensor | float:

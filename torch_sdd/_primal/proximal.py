@@ -21,8 +21,15 @@ import torch
 from torch import Tensor, optim
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_sdd._primal.metric import is_adaptive, is_exact, momentum, readable, unit_step
-from torch_sdd._sharding import local, whole
+from torch_sdd._primal.metric import (
+    decouples_decay,
+    is_adaptive,
+    is_exact,
+    momentum,
+    readable,
+    unit_step,
+)
+from torch_sdd._sharding import local, shardwise, whole
 from torch_sdd.prox._block import apply, block_value, check_fit, normal_parts
 from torch_sdd.prox._operator import Operator, Step, lift
 from torch_sdd.prox._registry import is_builtin, resolve
@@ -176,7 +183,7 @@ def _with_feedback(
     ]
     for param, state in zip(params, states, strict=True):
         size = _rms(_descent_gradient(group, param))
-        if group.get("weight_decay") and not group.get("decoupled_weight_decay"):
+        if group.get("weight_decay") and not decouples_decay(base, group):
             size = size + group["weight_decay"] * _rms(param)
         state[_PEAK] = torch.maximum(_PEAK_DECAY * state[_PEAK].to(size), size).to(param.dtype)
 
@@ -256,7 +263,7 @@ def _gradient_scale(
         return torch.maximum(peak, _rms(average))
     size = torch.abs if elementwise else _rms
     # The denominator fades once s̄ cancels the gradient, and y would drown in y + t s̄.
-    scale = torch.maximum(size(unit.reciprocal_()), size(average) / _LONGEST_SHIFT)
+    scale = shardwise(torch.maximum, size(unit.reciprocal_()), size(average) / _LONGEST_SHIFT)
     return torch.where(peak > 0, scale, 0.0)
 
 
@@ -271,7 +278,7 @@ def _within_reach(
         return x
     reach = _REACH * readable(group["lr"]) / (1 - (group.get("momentum") or 0.0))
     if operator.separable:
-        return torch.minimum(torch.maximum(x, y - reach), y + reach)
+        return shardwise(torch.clamp, x, y - reach, y + reach)
     pull = _rms(x - y)
     return torch.where(pull > reach, y + (x - y) * (reach / pull), x)
 

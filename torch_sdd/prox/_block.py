@@ -6,7 +6,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from torch_sdd._sharding import is_sharded, laid_out_like, local, whole
+from torch_sdd._sharding import is_sharded, laid_out_like, local, shardwise, whole
 from torch_sdd.prox._operator import Builtin, Hollow, Operator, Step, lift
 from torch_sdd.prox._registry import is_builtin
 from torch_sdd.prox._sets import Box
@@ -75,9 +75,7 @@ def _apply_to_one(operator: Operator, x: Tensor, step: Step) -> Tensor:
     if not is_sharded(x):
         return _call(operator, x, step)
     if _ignores_position(operator):
-        result = torch.empty_like(x)
-        local(result).copy_(operator(local(x), local(step) if isinstance(step, Tensor) else step))
-        return result
+        return shardwise(operator, x, step)
     step = whole(step) if isinstance(step, Tensor) else step
     return laid_out_like(_call(operator, whole(x), step), x)
 
