@@ -33,6 +33,10 @@ from tests.integration.problem import (
 from tests.integration.ranks import from_each_rank
 from tests.integration.test_ddp import accumulate, half
 
+pytestmark = pytest.mark.skipif(
+    not hasattr(torch.cpu.Stream, "record_event"), reason="This torch has no FSDP2 on the CPU."
+)
+
 STEPS = range(6)
 
 
