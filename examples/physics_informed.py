@@ -68,7 +68,7 @@ def main() -> None:
     report("loss term", train(False, args.seed, steps)[0])
     u, opt = train(True, args.seed, steps)
     report("constraint", u)
-    opt.restore_feasibility(tol=1e-5)
+    opt.restore_feasibility(tol=1e-5)  # In float32, it can stall near 1e-6.
     report("constraint, restored", u)
 
     value_axes.plot(grid, solution(grid), "k:", label="solution")
