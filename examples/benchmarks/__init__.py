@@ -1,1 +1,1 @@
-"""Ten constrained training tasks, and the methods compared on them."""
+"""Constrained training tasks, and the methods compared on them."""

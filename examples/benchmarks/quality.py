@@ -12,7 +12,8 @@ import torch
 
 from examples.benchmarks.ours import Ours
 from examples.benchmarks.tasks import TASKS, Score, Task
-from examples.benchmarks.training import cosine, train
+from examples.benchmarks.tasks.base import cosine
+from examples.benchmarks.training import train
 
 Results = dict[str, dict[str, Any]]  # variant -> task number -> figures
 

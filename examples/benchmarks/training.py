@@ -1,20 +1,26 @@
 """The training loop that every method shares, so that only the method differs between runs."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import islice
-from typing import Protocol
+from statistics import median
+from typing import Any, Protocol
 
 import torch
-from torch import Tensor
 from torch.optim import Optimizer
 
-from examples.benchmarks.tasks import Measurement, Score, Task
+import torch_sdd as sdd
+from examples.benchmarks.tasks.base import Base, Measurement, Schedule, Score, Task, constant
+
+SAMPLES = 5  # scores over the last tenth of a run at a constant learning rate
+DIVERGED = 1e6  # no task has a weight near this
 
 
 class Method(Protocol):
-    """An adapter around one way of handling the constraint."""
+    """An adapter around one way of handling the constraint, and the task's clipping and L1."""
 
     def start(self, task: Task, optimizer: Optimizer) -> None:
         """Set up for a run in which `optimizer` moves the weights of `task.model`."""
@@ -23,49 +29,83 @@ class Method(Protocol):
         """Take one whole training step; `measure` is the forward pass on this step's batch."""
 
 
-def cosine(progress: float) -> float:
-    """Fall from 1 to 0 as `progress` goes from 0 to 1."""
-    return (1 + math.cos(math.pi * progress)) / 2
-
-
 def train(
     task: Task,
     method: Method,
     *,
-    base: Callable[[Iterable[Tensor], float], Optimizer] = torch.optim.Adam,
-    schedule: Callable[[float], float] = cosine,
+    base: Base | None = None,
+    schedule: Schedule | None = None,
     loss_scale: float = 1.0,
     loss_shift: float = 0.0,
     constraint_scale: float = 1.0,
+    stop_diverged: bool = False,
 ) -> Score:
-    """Train `task.model` in place and score its last weights, in the task's own units.
+    """Train `task.model` in place and score it, in the task's own units.
+
+    The score is of the last weights; at a constant learning rate, it is each figure's median
+    over the last tenth of the run.
 
     Args:
         task: A task that has not been trained yet.
         method: What handles the constraint.
-        base: Makes the optimizer from the parameters and the task's learning rate.
-        schedule: Maps the share of steps done to a factor on the learning rate.
-        loss_scale: Multiplies the loss that the method sees.
+        base: Replaces the task's optimizer.
+        schedule: Replaces the task's schedule.
+        loss_scale: Multiplies the loss that the method sees, with its L1 and clipping norm.
         loss_shift: Is added to the loss that the method sees, after scaling.
-        constraint_scale: Multiplies the constraint that the method sees.
+        constraint_scale: Multiplies the constraint that the method sees, and its tolerance.
+        stop_diverged: Whether to give up on huge weights, and so miss any later warning.
     """
     # Threads do not pay at this size, and their number changes the rounding.
     torch.set_num_threads(1)
-    optimizer = base(task.model.parameters(), task.lr)
-    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: schedule(k / task.steps))
-    method.start(task, optimizer)
+    schedule = schedule or task.schedule
+    optimizer = (base or task.base)(task.groups or task.model.parameters(), task.lr)
+    rates = [group["lr"] for group in optimizer.param_groups]
+    samples = range(SAMPLES if schedule is constant else 1)
+    scored = {task.steps - k * task.steps // (10 * SAMPLES) for k in samples}
+    seen = _in_units(task, loss_scale, loss_shift, constraint_scale)
+    scores = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sdd.ConstraintWarning)
+        method.start(seen, optimizer)
+        for step, batch in enumerate(islice(task.batches(), task.steps), start=1):
+            method.step(partial(seen.measure, batch))
+            for group, rate in zip(optimizer.param_groups, rates, strict=True):
+                group["lr"] = rate * schedule(step / task.steps)
+            if step in scored:
+                scores.append(task.score())
+            if stop_diverged and step % 50 == 0 and _diverged(task):
+                scores = [Score(math.inf, math.inf)]
+                break
+    raised = [str(w.message) for w in caught if issubclass(w.category, sdd.ConstraintWarning)]
+    return medians(scores)._replace(warnings=tuple(raised))
 
-    def measure(rows: Tensor) -> Measurement:
-        loss, reading = task.measure(rows)
-        if (loss_scale, loss_shift, constraint_scale) == (1, 0, 1):
-            return loss, reading
-        scaled = reading._replace(value=constraint_scale * reading.value)
-        return loss_scale * loss + loss_shift, scaled
 
-    for step, rows in enumerate(islice(task.batches(), task.steps), start=1):
-        method.step(partial(measure, rows))
-        scheduler.step()
-        # Weights never recover from NaN, so the remaining steps would be wasted.
-        if step % 100 == 0 and not all(p.isfinite().all() for p in task.model.parameters()):
-            break
-    return task.score()
+def medians(scores: Sequence[Score]) -> Score:
+    """Each figure's median, without the warnings."""
+    columns = zip(*(score[:4] for score in scores), strict=True)
+    return Score(*(None if None in column else median(column) for column in columns))
+
+
+def _diverged(task: Task) -> bool:
+    return not all(p.detach().abs().max() < DIVERGED for p in task.model.parameters())
+
+
+def _in_units(task: Task, loss_scale: float, loss_shift: float, scale: float) -> Task:
+    if (loss_scale, loss_shift, scale) == (1, 0, 1):
+        return task
+
+    def measure(batch: Any) -> Measurement:
+        loss, reading = task.measure(batch)
+        if reading is not None:
+            exact = None if reading.exact is None else scale * reading.exact
+            reading = reading._replace(value=scale * reading.value, exact=exact)
+        return loss_scale * loss + loss_shift, reading
+
+    return dataclasses.replace(
+        task,
+        measure=measure,
+        # A ready-made constraint has its own units.
+        tolerance=task.tolerance * (1 if task.parity else scale),
+        l1=loss_scale * task.l1,
+        clip=task.clip and loss_scale * task.clip,
+    )
