@@ -1,43 +1,90 @@
 """Run the benchmark, print its tables and save its plot. The peers' runs are read from a file."""
 
-import json
-from pathlib import Path
+import argparse
+import re
 
 from examples import common
-from examples.benchmarks import cost, fairness, report
-from examples.benchmarks.quality import Runner
+from examples.benchmarks import bases, cost, fairness, report, store
+from examples.benchmarks.peers.search import search_all
+from examples.benchmarks.quality import Runner, select
+from examples.benchmarks.tasks import CASES
 
-RESULTS = Path(__file__).parent / "results"
-PARTS = {
+ON_TASKS = {
     "default": (Runner.default, report.against_peers),
+    "short": (Runner.short, report.against_peers),
+    "no-length": (Runner.no_length, report.no_length),
     "ablation": (Runner.ablation, report.variants),
     "units": (Runner.units, report.variants),
-    "bases": (Runner.bases, report.variants),
+    "naming": (Runner.naming, report.variants),
     "restoration": (Runner.restoration, report.variants),
+}
+PARTS = ON_TASKS | {
+    "bases": (lambda runner: bases.compare(runner.quick), report.bases),
     "fairness": (lambda runner: fairness.compare(runner.quick), report.fairness),
     "cost": (lambda runner: cost.measure(runner.quick), report.cost),
 }
+# The parts whose every run is of the default optimizer, and so counts towards its warnings.
+UNALTERED = ("default", "short", "no-length", "units", "naming")
+
+
+def _tasks(text: str) -> list[str]:
+    span = re.fullmatch(r"(\d+)-(\d+)", text)
+    names = [str(n) for n in range(int(span[1]), int(span[2]) + 1)] if span else [text]
+    if not names or not all(select(CASES, [name]) for name in names):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a task, a case or a range of tasks")
+    return names
+
+
+def _arguments() -> argparse.Namespace:
+    parser = common.parser(__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--tasks", nargs="+", type=_tasks, default=[], help="such as 3 11a 14-22")
+    parser.add_argument("--jobs", type=int, default=1, help="processes for the runs on the tasks")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--recorded", action="store_true", help="show the last full run instead")
+    mode.add_argument(
+        "--search-peers",
+        action="store_true",
+        help="tune the peers instead; runs already in OUT/peer-runs are not repeated",
+    )
+    args = parser.parse_args()
+    if args.jobs < 1:
+        parser.error(f"--jobs must be at least 1, got {args.jobs}")
+    if args.quick and args.search_peers:
+        parser.error("--search-peers has no quick mode; choose some --tasks")
+    args.tasks = [name for names in args.tasks for name in names]
+    return args
 
 
 def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--recorded", action="store_true", help="show the last full run instead")
-    args = parser.parse_args()
+    args = _arguments()
+    if args.search_peers:
+        search_all(select(CASES, args.tasks or list(CASES)), args.out / "peer-runs")
+        return
+    runner, unaltered = Runner(args.quick, args.tasks, args.jobs), []
     for part in args.parts:
         run, show = PARTS[part]
-        path = RESULTS / f"{part}.json"
         print(f"\n## {part}\n", flush=True)
-        if args.recorded:
-            results = json.loads(path.read_text(encoding="utf-8"))
-        else:
-            results = run(Runner(args.quick))
+        results = store.load(part) if args.recorded else run(runner)
+        if results and args.tasks and part in ON_TASKS:
+            results = {
+                name: {key: runs[key] for key in select(runs, args.tasks)}
+                for name, runs in results.items()
+            }
+        if not results or not all(results.values()):
+            print("Nothing recorded." if args.recorded else "None of these tasks is in this part.")
+            continue
         if not (args.recorded or args.quick):
-            text = json.dumps(results, indent=1, ensure_ascii=False)
-            path.write_text(text + "\n", encoding="utf-8")
+            some = args.tasks and part in ON_TASKS
+            store.save(part, store.merged(store.load(part), results) if some else results)
         print(show(results), flush=True)
+        if part in UNALTERED:
+            unaltered += results.values()
         if part == "default":
             common.save(report.plot(results), args.out / "benchmark.png")
+    if unaltered:
+        counted = ", ".join(part for part in args.parts if part in UNALTERED)
+        print(f"\n## warnings, over {counted}\n\n{report.warnings(unaltered)}")
 
 
 if __name__ == "__main__":

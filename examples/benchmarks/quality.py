@@ -1,115 +1,165 @@
-"""The default optimizer against the peers, with its parts removed, and under other conditions."""
+"""The default optimizer on the tasks: as it is, with its parts removed, and in other units."""
 
 import dataclasses
 import math
+import multiprocessing
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from statistics import median
+from itertools import product
 from typing import Any
 
 import torch
 
+import torch_sdd as sdd
 from examples.benchmarks.ours import Ours
-from examples.benchmarks.tasks import TASKS, Score, Task
-from examples.benchmarks.tasks.base import cosine
+from examples.benchmarks.tasks import HELD_OUT, SHORT_TASKS, TASKS, Key, Score, Task, make, number
+from examples.benchmarks.tasks.base import constant
 from examples.benchmarks.training import train
+from examples.benchmarks.verdicts import Results, Runs, terms
 
-Results = dict[str, dict[str, Any]]  # variant -> task number -> figures
-
-PENALTIES = (0.1, 1.0, 10.0, 100.0, 1000.0)
+SEEDS = 3
+QUICK_TASKS, QUICK_STEPS = (1, 7), 3
+CHEAP = (1, 4, 6, 7, 14, 15, 16, "18a", 19, 21)
+FEW_COMPONENTS = (4, 7, 9, 15, "18a", "18b")
+PENALTIES = (0.01, 0.1, 1.0, 10.0, 100.0, 1e3, 1e4)
 ABLATIONS: dict[str, dict[str, Any]] = {
+    "default": {},
     "no anchor": {"anchor": False},
     "no smoothing": {"smoothing": False},
-    # Automatic mode sets the penalty that is left once μ has come to rest, whatever the rule.
     "μ held at 0": {"dual": "penalty"},
 }
 UNITS: dict[str, dict[str, Any]] = {
+    "as stated": {},
     "loss × 1e-3": {"loss_scale": 1e-3},
     "loss × 1e3": {"loss_scale": 1e3},
     "h × 1e-3": {"constraint_scale": 1e-3},
     "h × 1e3": {"constraint_scale": 1e3},
-    "loss + 1e4": {"loss_shift": 1e4},
 }
-BASES: dict[str, dict[str, Any]] = {
-    "AdamW": {"base": torch.optim.AdamW},
-    "SGD, momentum 0.9": {"base": lambda params, _: torch.optim.SGD(params, 0.01, momentum=0.9)},
-    "warm-up": {"schedule": lambda progress: min(10 * progress, 1) * cosine(progress)},
-    "constant lr": {"schedule": lambda _: 1.0},
-}
+
+
+def _task(key: str, seed: int, quick: bool) -> Task:
+    task = make(key, seed)
+    return dataclasses.replace(task, steps=QUICK_STEPS) if quick else task
+
+
+def _run(key: str, seed: int, *, quick: bool, options: dict[str, Any], **conditions: Any) -> Score:
+    try:
+        return train(_task(key, seed, quick), Ours(**options), **conditions)
+    except FloatingPointError as error:
+        # An error is no less plain than a warning.
+        return Score(math.inf, math.inf, warnings=(str(error),))
+
+
+def _restore(key: str, seed: int, *, quick: bool) -> tuple[Score, Score]:
+    task, method = _task(key, seed, quick), Ours()
+    train(task, method, schedule=constant)
+    before = task.score()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sdd.ConstraintWarning)  # The score says as much.
+        method.optimizer.restore_feasibility(
+            lambda: {"reading": task.measure_all()[1]}, tol=task.tolerance
+        )
+    return before, task.score()
 
 
 class Runner:
-    """Runs every task, on three seeds; or briefly on one, to see that the code works."""
+    """Runs the benchmark's parts.
 
-    def __init__(self, quick: bool) -> None:
-        self.quick = quick
-        self.seeds = (0,) if quick else (0, 1, 2)
+    Args:
+        quick: Take a few steps on one seed, to see that the code works.
+        tasks: Task numbers, or cases such as "11a", in place of each part's own choice.
+        jobs: The number of processes. More than one needs a system that can fork.
+    """
 
-    def task(self, number: int, seed: int) -> Task:
-        task = TASKS[number](seed)
-        return dataclasses.replace(task, steps=3) if self.quick else task
+    def __init__(self, quick: bool = False, tasks: Iterable[Key] = (), jobs: int = 1) -> None:
+        self.quick, self.jobs = quick, jobs
+        self.tasks = list(tasks) or (QUICK_TASKS if quick else ())
+        torch.set_num_threads(1)  # A pool of threads would not survive the fork.
 
-    def run(self, number: int, seed: int, options: dict[str, Any], **conditions: Any) -> Score:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The variants are expected to fail.
-            try:
-                return train(self.task(number, seed), Ours(**options), **conditions)
-            except FloatingPointError:
-                return Score(math.inf, math.inf)
+    def score(
+        self,
+        keys: Iterable[Key],
+        context: AbstractContextManager[Any] | None = None,
+        *,
+        seeds: int = 1,
+        options: dict[str, Any] | None = None,
+        **conditions: Any,
+    ) -> Runs:
+        """Run some cases inside `context`, which may, say, change a constant of the controller.
 
-    def over_tasks(self, run: Callable[[int, int], Score], seeds: int = 3) -> dict[str, Any]:
-        numbers = (1, 7) if self.quick else TASKS
-        return {str(n): _medians([run(n, seed) for seed in self.seeds[:seeds]]) for n in numbers}
+        `options` go to `Ours` and `conditions` to `train`. `verdicts.met` judges the result.
+        """
+        run = partial(_run, quick=self.quick, options=options or {}, **conditions)
+        with context or nullcontext():
+            return self._map(run, keys, seeds)
 
     def default(self) -> Results:
-        return {"default": self.over_tasks(partial(self.run, options={}))}
+        cases = TASKS | HELD_OUT
+        return {"default": self.score(self._choose(cases, cases), seeds=SEEDS)}
+
+    def short(self) -> Results:
+        return {"default": self.score(self._choose(SHORT_TASKS, SHORT_TASKS), seeds=SEEDS)}
+
+    def no_length(self) -> Results:
+        """The cases of `default` and `short`, bar the held-out and the slowest ones."""
+        usual = [key for key in TASKS | SHORT_TASKS if number(key) != 12]
+        keys = self._choose(usual, TASKS | HELD_OUT | SHORT_TASKS)
+        return {"no total_steps": self.score(keys, options={"total_steps": False})}
 
     def ablation(self) -> Results:
-        fixed = self.over_tasks(self._best_fixed_penalty, seeds=1)
-        return {"fixed ρ, best of 5": fixed} | {
-            name: self.over_tasks(partial(self.run, options=options))
-            for name, options in ABLATIONS.items()
-        }
+        keys = self._choose(CHEAP, TASKS | HELD_OUT)
+        results = {name: self.score(keys, options=given) for name, given in ABLATIONS.items()}
+        fixed = [self.score(keys, options={"rho": rho}) for rho in PENALTIES]
+
+        def best(key: str) -> list[Score]:
+            """The paper's method: its best feasible run, or else the one nearest to feasible."""
+            tolerance, runs = terms(key).tolerance, [runs[key][0] for runs in fixed]
+            return [min(runs, key=lambda run: (max(run.violation, tolerance), run.objective))]
+
+        return results | {f"fixed ρ, best of {len(fixed)}": {key: best(key) for key in keys}}
 
     def units(self) -> Results:
-        run = partial(self.run, options={})
-        return {name: self.over_tasks(partial(run, **given)) for name, given in UNITS.items()}
+        keys = self._choose(CHEAP, TASKS | HELD_OUT)
+        return {name: self.score(keys, **given) for name, given in UNITS.items()}
 
-    def bases(self) -> Results:
-        run = partial(self.run, options={})
-        return {name: self.over_tasks(partial(run, **given), 1) for name, given in BASES.items()}
+    def naming(self) -> Results:
+        tasks = {key: make(key) for key in self._choose(FEW_COMPONENTS, TASKS | HELD_OUT)}
+        keys = [k for k, task in tasks.items() if 1 < task.size <= 40 and not task.indexed]
+        styles = {"stacked": False, "one name each": True}
+        return {name: self.score(keys, options={"named": named}) for name, named in styles.items()}
 
     def restoration(self) -> Results:
         """Train at a constant learning rate, then restore feasibility on the whole training set."""
-        results: Results = {"before": {}, "after": {}}
-        for number in (6,) if self.quick else range(1, 7):
-            pairs = [self._restore(self.task(number, seed)) for seed in self.seeds]
-            for stage, scores in zip(results, zip(*pairs, strict=True), strict=True):
-                results[stage][str(number)] = _medians(list(scores))
+        keys = self._choose(range(1, 7), range(1, 7))
+        pairs = self._map(partial(_restore, quick=self.quick), keys, SEEDS)
+        return {
+            stage: {key: [pair[k] for pair in pairs[key]] for key in keys}
+            for k, stage in enumerate(("before", "after"))
+        }
+
+    def _choose(self, usual: Iterable[Key], possible: Iterable[Key]) -> list[str]:
+        return select(possible, self.tasks) if self.tasks else [str(key) for key in usual]
+
+    def _map(
+        self, run: Callable[[str, int], Any], keys: Iterable[Key], seeds: int
+    ) -> dict[str, list[Any]]:
+        work = list(product(map(str, keys), range(1 if self.quick else seeds)))
+        if self.jobs == 1:
+            outcomes = [run(*job) for job in work]
+        else:
+            # Forked, so that the workers see whatever a context has changed.
+            with ProcessPoolExecutor(self.jobs, multiprocessing.get_context("fork")) as pool:
+                outcomes = list(pool.map(run, *zip(*work, strict=True)))
+        results: dict[str, list[Any]] = {}
+        for (key, _), outcome in zip(work, outcomes, strict=True):
+            results.setdefault(key, []).append(outcome)
         return results
 
-    def _restore(self, task: Task) -> tuple[Score, Score]:
-        method = Ours()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The scores say what the warnings would.
-            before = train(task, method, **BASES["constant lr"])
-            method.optimizer.restore_feasibility(
-                lambda: {"reading": task.measure_all()[1]}, tol=task.tolerance
-            )
-        return before, task.score()
 
-    def _best_fixed_penalty(self, number: int, seed: int) -> Score:
-        """The paper's method: its best feasible run, or else the one nearest to feasible."""
-        tolerance = self.task(number, seed).tolerance
-        scores = [self.run(number, seed, {"rho": rho}) for rho in PENALTIES]
-        return min(scores, key=lambda s: (max(s.violation, tolerance), s.objective))
-
-
-def _medians(scores: list[Score]) -> dict[str, Any]:
-    figures = {
-        field: median(values)
-        for field, values in zip(Score._fields, zip(*scores, strict=True), strict=True)
-        if None not in values
-    }
-    return figures | {"worst_violation": max(score.violation for score in scores)}
+def select(keys: Iterable[Key], wanted: Sequence[Key]) -> list[str]:
+    """The cases among `keys` that `wanted` names, or whose task it does."""
+    names = set(map(str, wanted))
+    return [str(key) for key in keys if names & {str(key), str(number(key))}]

@@ -5,63 +5,120 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from examples.benchmarks import verdicts
+from examples.benchmarks.bases import TOLERANCE
 from examples.benchmarks.peers import best_peer, peer_results
-from examples.benchmarks.quality import Results
-from examples.benchmarks.tasks import TASKS
+from examples.benchmarks.tasks import Score
+from examples.benchmarks.training import medians
+from examples.benchmarks.verdicts import FAR_BEHIND, FAR_OUT, Results, Runs, judge, terms
 from examples.common import table
 
 
-def _above_peer(number: int, objective: float) -> float | None:
-    """How far `objective` is above the best feasible peer's, as a share of it."""
-    peer = best_peer(number)
-    return peer and (objective - peer.score.objective) / abs(peer.score.objective)
+def _tolerances(count: float) -> str:
+    text = f"{count:.2f}" if count < 10 else f"{count:.3g}"
+    return text if count <= 1 else f"**{text}**"
 
 
-def _tolerance(number: str | int) -> float:
-    return TASKS[int(number)](0).tolerance
+def _warned(scores: Sequence[Score]) -> str:
+    return f"{sum(bool(score.warnings) for score in scores)} of {len(scores)}"
 
 
 def against_peers(results: Results) -> str:
+    (runs,) = results.values()
     rows = []
-    for key, ours in results["default"].items():
-        task, peer = TASKS[int(key)](0), best_peer(int(key))
-        above = _above_peer(int(key), ours["objective"])
-        met = ours["violation"] <= task.tolerance and (above or 0) <= 0.01
-        theirs = ["none feasible", "", ""]
-        if peer is not None:
-            theirs = [f"{peer.peer}, {peer.dual_step:g}", f"{peer.score.objective:.4g}"]
-            theirs.append(f"{above:+.1%}")
-        violation = f"{ours['violation'] / task.tolerance:.2f}"
-        worst = f"{ours['worst_violation'] / task.tolerance:.2f}"
-        figures = [f"{violation} ({worst})", f"{ours['objective']:.4g}", *theirs]
-        rows.append([key, task.name, *figures, "yes" if met else "**no**"])
-    header = ["#", "task", "violation ÷ tol (worst seed)", "objective", "best peer, dual step"]
-    return table([*header, "its objective", "ours", "met"], rows) + "\n\n" + _held_out(results)
+    for key, scores in runs.items():
+        (name, tolerance, margin, _), verdict = terms(key), judge(key, scores)
+        worst = max(score.violation for score in scores) / tolerance
+        ours = [
+            f"{_tolerances(verdict.tolerances)} ({worst:.2f})",
+            f"{verdict.score.objective:.4g}",
+        ]
+        theirs = ["none feasible" if peer_results(key) else "not searched", "", ""]
+        if peer := best_peer(key):
+            gap = f"{verdict.behind * verdicts.MARGIN:+.1%}"
+            if margin:
+                gap = f"{verdict.behind * margin:+.3f} (margin {margin:g})"
+            theirs = [peer.peer, f"{medians(peer.seeds[: len(scores)]).objective:.4g}", gap]
+        rows.append(
+            [key, name, *ours, *theirs, "yes" if verdict.met else "**no**", _warned(scores)]
+        )
+    header = ["#", "task", "violation ÷ tol (worst seed)", "objective", "best peer"]
+    main = table([*header, "its objective", "ours", "met", "warned"], rows)
+    return "\n\n".join(filter(None, [main, headline(runs), _held_out(runs)]))
 
 
-def _held_out(results: Results) -> str:
+def headline(runs: Runs) -> str:
+    """Counts of tasks. One with several cases is as good as the worst of them."""
+    tasks = verdicts.by_task(runs)
+    cases = [(n, key, verdict) for n, task in tasks.items() for key, verdict in task.items()]
+    infeasible = {n for n, _, verdict in cases if not verdict.feasible}
+    outdone = {n for n, key, verdict in cases if not verdict.feasible and best_peer(key)}
+    behind = {n for n, _, verdict in cases if (verdict.behind or 0) > FAR_BEHIND}
+
+    def listed(numbers: set[int]) -> str:
+        return ", ".join(map(str, sorted(numbers))) or "none"
+
+    return (
+        f"Tasks: {len(tasks)}. Feasible: {len(tasks) - len(infeasible)}. "
+        f"Met: {len(verdicts.met(runs))}.\n"
+        f"Infeasible where a peer is feasible: {listed(outdone)}.\n"
+        f"Over {FAR_BEHIND * verdicts.MARGIN:.0%} (or {FAR_BEHIND} stated margins) behind the best "
+        f"peer: {listed(behind)}.\n" + warnings([runs])
+    )
+
+
+def warnings(results: Iterable[Runs]) -> str:
+    counts = verdicts.alarms(results)
+    share = counts.feasible_warned / max(counts.feasible, 1)
+    return (
+        f"Warned: {counts.far_out_warned} of the {counts.far_out} runs that ended beyond {FAR_OUT} "
+        f"tolerances, and {counts.feasible_warned} of the {counts.feasible} that ended feasible "
+        f"({share:.1%})."
+    )
+
+
+def _held_out(runs: Runs) -> str:
     rows = []
-    for key, ours in results["default"].items():
-        if "held_out_objective" in ours:
-            peer = best_peer(int(key))
-            figures = [ours["held_out_objective"], ours["held_out_violation"]]
-            figures += peer.score[2:] if peer else []
+    for key, scores in runs.items():
+        ours, peer = medians(scores), best_peer(key)
+        if ours.held_out_objective is not None:
+            figures = ours[2:4] + (peer.score[2:4] if peer else ())
             rows.append([key, *(f"{figure:.4f}" for figure in figures), "", ""][:5])
     header = ["#", "held-out objective", "held-out violation", "best peer's objective"]
-    return table([*header, "its violation"], rows)
+    return table([*header, "its violation"], rows) if rows else ""
 
 
 def variants(results: Results) -> str:
     """Each cell is the objective, then the violation in tolerances; bold where that is over 1."""
 
-    def cell(key: str, figures: dict[str, float]) -> str:
-        violation = figures["violation"] / _tolerance(key)
-        text = f"{violation:.2f}" if violation < 10 else f"{violation:.0f}"
-        return f"{figures['objective']:.4g} / " + (text if violation <= 1 else f"**{text}**")
+    def cell(key: str, scores: Sequence[Score]) -> str:
+        verdict = judge(key, scores)
+        return f"{verdict.score.objective:.4g} / {_tolerances(verdict.tolerances)}"
 
     keys = next(iter(results.values()))
     rows = [[key, *(cell(key, runs[key]) for runs in results.values())] for key in keys]
+    judged = [[judge(*case) for case in runs.items()] for runs in results.values()]
+    rows.append(["feasible", *(sum(v.feasible for v in column) for column in judged)])
+    rows.append(["met", *(sum(v.met for v in column) for column in judged)])
     return table(["#", *results], rows)
+
+
+def no_length(results: Results) -> str:
+    """The long runs and the short ones apart, since they share task numbers."""
+    ((name, runs),) = results.items()
+    kinds = [{key: runs[key] for key in runs if ("@" in key) == short} for short in (False, True)]
+    return "\n\n".join(against_peers({name: kind}) for kind in kinds if kind)
+
+
+def bases(results: dict[str, list[Score]]) -> str:
+    rows = []
+    for name, scores in results.items():
+        middle, worst = medians(scores), max(score.violation for score in scores)
+        figures = [f"{middle.objective:.4g}", f"{middle.violation:.4f} ({worst:.4f})"]
+        within = "yes" if middle.violation <= TOLERANCE else "**no**"
+        rows.append([name, *figures, within, _warned(scores)])
+    header = ["base", "objective", "violation (worst seed)", f"within {TOLERANCE:g}", "warned"]
+    return table(header, rows)
 
 
 def fairness(results: dict[str, dict[str, Any]]) -> str:
@@ -87,33 +144,33 @@ def cost(results: dict[str, dict[str, float]]) -> str:
 
 
 def plot(results: Results) -> Figure:
-    """Our default run, and each peer at its own best dual step."""
-    figure = Figure(figsize=(10, 4.6), layout="constrained")
+    """Our default run, and each peer at its own best setting."""
+    (runs,) = results.values()
+    figure = Figure(figsize=(10, 1.8 + 0.3 * len(runs)), layout="constrained")
     feasibility, objective = figure.subplots(1, 2, sharey=True)
-    names = []
-    for row, (key, ours) in enumerate(results["default"].items()):
-        names.append(f"{key}. {TASKS[int(key)](0).name}")
-        points = [(p.peer, p.score.violation, p.score.objective) for p in peer_results(int(key))]
-        points.append(("torch_sdd, defaults", ours["violation"], ours["objective"]))
-        for k, (label, violation, value) in enumerate(points):
-            style: dict[str, Any] = {"color": f"C{k}", "s": 22}
-            y = row + (k - 2) * 0.1
-            if k == len(points) - 1:
-                style, y = {"color": "black", "s": 110, "marker": "*"}, row
-            tolerances = violation / _tolerance(key)
-            shown = min(max(tolerances, 0.01), 1000)
-            feasibility.scatter(shown, y, label=None if row else label, **style)
-            above = _above_peer(int(key), value)
-            if tolerances <= 1 and above is not None:
-                objective.scatter(100 * above, y, **style)
+    peers = list(dict.fromkeys(peer.peer for key in runs for peer in peer_results(key)))
+    legend = {}
+    for row, (key, scores) in enumerate(runs.items()):
+        points = [(peer.peer, peer.seeds) for peer in peer_results(key)]
+        for k, (label, seeds) in enumerate([*points, ("torch_sdd, defaults", scores)]):
+            style: dict[str, Any] = {"color": "black", "s": 90, "marker": "*"}
+            y = float(row)
+            if label in peers:
+                style, y = {"color": f"C{peers.index(label)}", "s": 18}, row + (k - 2) * 0.12
+            verdict = judge(key, seeds)
+            legend[label] = feasibility.scatter(
+                min(max(verdict.tolerances, 0.01), 1000), y, **style
+            )
+            if verdict.feasible and verdict.behind is not None:
+                objective.scatter(verdict.behind, y, **style)
     feasibility.set(xscale="log", xlabel="violation ÷ tolerance (clipped to 0.01–1000)")
-    feasibility.set_yticks(range(len(names)), names)
+    feasibility.set_yticks(range(len(runs)), [f"{key}. {terms(key).name}" for key in runs])
     feasibility.invert_yaxis()
     objective.set_xscale("symlog", linthresh=1)
     objective.xaxis.set_major_formatter("{x:g}")
-    objective.set(xlabel="objective above the best peer's (%), feasible runs only")
+    objective.set(xlabel="objective above the best peer's, if feasible\n(%, or stated margins)")
     for axes in (feasibility, objective):
         axes.axvline(1, color="grey", linestyle="--", linewidth=1)
         axes.grid(axis="y", alpha=0.25)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=4, frameon=False)
     return figure

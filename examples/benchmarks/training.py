@@ -59,6 +59,11 @@ def train(
     torch.set_num_threads(1)
     schedule = schedule or task.schedule
     optimizer = (base or task.base)(task.groups or task.model.parameters(), task.lr)
+    if isinstance(optimizer, torch.optim.SGD):
+        # Unlike Adam's, its settings are in the loss's units.
+        for group in optimizer.param_groups:
+            group["lr"] /= loss_scale
+            group["weight_decay"] *= loss_scale
     rates = [group["lr"] for group in optimizer.param_groups]
     samples = range(SAMPLES if schedule is constant else 1)
     scored = {task.steps - k * task.steps // (10 * SAMPLES) for k in samples}

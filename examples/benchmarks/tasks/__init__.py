@@ -13,6 +13,7 @@ from examples.benchmarks.tasks import (
     causal,
     convex,
     digits,
+    held_out,
     language,
     physics,
     reinforcement,
@@ -30,6 +31,7 @@ from examples.benchmarks.tasks.base import (
 
 __all__ = [
     "CASES",
+    "HELD_OUT",
     "SHORT_TASKS",
     "TASKS",
     "Key",
@@ -83,6 +85,13 @@ TASKS: dict[Key, Callable[[int], Task]] = {
     21: unsupervised.geco,
     22: digits.gated_cnn,
 }
+# Apart from `TASKS`, so that a loop over those never runs them by accident.
+HELD_OUT: dict[Key, Callable[[int], Task]] = {
+    23: held_out.portfolio,
+    24: held_out.truss,
+    25: held_out.power_control,
+    26: held_out.swing_up,
+}
 
 
 def _shortened(key: Key, seed: int) -> Task:
@@ -90,7 +99,7 @@ def _shortened(key: Key, seed: int) -> Task:
 
 
 SHORT_TASKS = {f"{n}@{SHORT_STEPS}": partial(_shortened, n) for n in range(1, 11)}
-CASES = {str(key): build for key, build in (TASKS | SHORT_TASKS).items()}
+CASES = {str(key): build for key, build in (TASKS | HELD_OUT | SHORT_TASKS).items()}
 
 
 def make(key: Key, seed: int = 0) -> Task:

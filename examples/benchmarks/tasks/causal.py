@@ -44,10 +44,10 @@ def notears(seed: int) -> Task:
     no_loops = 1 - torch.eye(NODES)
 
     def measure(rows: Tensor) -> Measurement:
-        w = weights * no_loops
+        w, x = weights * no_loops, data.to(weights.dtype)
         # In single precision, subtracting 20 would leave only two digits at the tolerance.
         cycles = _TraceExp.apply((w * w).double()) - NODES
-        return (data - data @ w).square().sum() / (2 * ROWS), Reading(cycles.to(w.dtype).view(1))
+        return (x - x @ w).square().sum() / (2 * ROWS), Reading(cycles.to(w.dtype).view(1))
 
     return Task(
         name="NOTEARS",

@@ -1,0 +1,125 @@
+"""A coordinate search over one peer's settings on one case."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from examples.benchmarks.tasks import Score, Task
+from examples.benchmarks.training import medians
+
+Point = tuple[int, ...]  # each setting's logarithm, in quarters of a decade
+DECADE = 4
+SEEDS = (0, 1, 2)
+FALLBACKS = 5  # settings tried on all seeds before a peer counts as infeasible
+
+
+class Axis(NamedTuple):
+    """A setting. Those that matter less take longer strides, and are not refined."""
+
+    name: str
+    stride: int | None = None
+    least: float = -math.inf
+
+
+class Walk:
+    """Searches on the first seed, and then confirms on all three."""
+
+    def __init__(
+        self, task: Task, axes: tuple[Axis, ...], run: Callable[[dict[str, float], int], Score]
+    ) -> None:
+        self.task, self.axes, self.run = task, axes, run
+        self.tried: dict[Point, Score] = {}
+
+    def setting(self, point: Point) -> dict[str, float]:
+        values = (float(f"{10 ** (k / DECADE):.3g}") for k in point)
+        return {axis.name: value for axis, value in zip(self.axes, values, strict=True)}
+
+    def rank(self, score: Score) -> tuple[float, float]:
+        """Feasible runs tie on the first key; without any, the least violation wins."""
+        return max(score.violation / self.task.tolerance, 1), score.objective
+
+    @property
+    def best(self) -> Point:
+        return min(self.tried, key=lambda point: self.rank(self.tried[point]))
+
+    @property
+    def standing(self) -> tuple[float, float]:
+        return self.rank(self.tried[self.best])
+
+    def by_decades(self, start: Point, persist: bool) -> None:
+        """Walk until no neighbour is better. `persist` looks further if that is not feasible."""
+        self.tried[start] = self.run(self.setting(start), SEEDS[0])
+        near = [self._move({k: axis.stride or DECADE}) for k, axis in enumerate(self.axes)]
+        main = [k for k, axis in enumerate(self.axes) if axis.stride is None]
+        # The two gains often have to rise or fall together.
+        together = [self._move(dict.fromkeys(main, DECADE))] if len(main) > 1 else []
+        far = [self._move({k: 2 * DECADE}) for k in main]
+        while True:
+            while self._sweep(near):
+                pass
+            if not persist:
+                return
+            if not self._sweep(together + far if self.standing[0] > 1 else together):
+                return
+
+    def refine(self) -> None:
+        """Look half a decade, and then a quarter, to each side of the best setting."""
+        for size in (DECADE // 2, DECADE // 4):
+            main = [k for k, axis in enumerate(self.axes) if axis.stride is None]
+            self._sweep(self._move({k: size}) for k in main)
+
+    def confirm(self) -> tuple[Point, list[Score]]:
+        """The best setting that is feasible by the median seed, or else the nearest to it."""
+        ranked = sorted(self.tried, key=lambda point: self.rank(self.tried[point]))
+        if self.standing[0] > 3:  # Too far out for other seeds to change the verdict.
+            return ranked[0], [self.tried[ranked[0]]]
+        close = [p for p in ranked if self.rank(self.tried[p])[0] <= 3][:FALLBACKS]
+        safest = min(ranked, key=lambda point: self.tried[point].violation)
+        runs: dict[Point, list[Score]] = {}
+        for point in dict.fromkeys([*close, safest]):
+            runs[point] = self._all_seeds(point)
+            if self.rank(medians(runs[point]))[0] == 1:
+                break
+        # A better objective that just missed on the first seed may hold on the other two.
+        missed = [p for p in ranked if 1 < self.rank(self.tried[p])[0] <= 1.5]
+        hopeful = min(missed, key=lambda point: self.tried[point].objective, default=point)
+        if self.tried[hopeful].objective < self.tried[point].objective - self._slack(point):
+            runs[hopeful] = self._all_seeds(hopeful)
+        return min(runs.items(), key=lambda item: self.rank(medians(item[1])))
+
+    def _all_seeds(self, point: Point) -> list[Score]:
+        return [self.run(self.setting(point), seed) for seed in SEEDS]
+
+    def _move(self, changes: dict[int, int]) -> Point:
+        return tuple(changes.get(k, 0) for k in range(len(self.axes)))
+
+    def _sweep(self, moves: Iterable[Point]) -> bool:
+        """Follow each move, or its opposite, for as long as that helps. Say whether any did."""
+        helped = False
+        for move in moves:
+            for sign in (1, -1):
+                steps = 0
+                while self._improves(tuple(sign * k for k in move)):
+                    steps += 1
+                if steps:
+                    helped = True
+                    break
+        return helped
+
+    def _improves(self, move: Point) -> bool:
+        origin, (excess, objective) = self.best, self.standing
+        point = tuple(a + b for a, b in zip(origin, move, strict=True))
+        optimum = self.task.optimum
+        solved = excess == 1 and optimum is not None and objective <= optimum + self._slack(origin)
+        outside = any(k < axis.least for k, axis in zip(point, self.axes, strict=True))
+        if solved or outside or point in self.tried:
+            return False
+        self.tried[point] = self.run(self.setting(point), SEEDS[0])
+        new_excess, new_objective = self.rank(self.tried[point])
+        if excess > 1:
+            return new_excess == 1 or new_excess < 0.95 * excess
+        return new_excess == 1 and new_objective < objective - self._slack(origin)
+
+    def _slack(self, point: Point) -> float:
+        """A gain too small to walk on for: a tenth of what would change a verdict."""
+        return (self.task.margin or 0.01 * abs(self.tried[point].objective)) / 10
