@@ -26,7 +26,6 @@ GRADIENT = torch.tensor([1e-7, -0.3, 50.0], dtype=torch.float64)
         (partial(optim.RMSprop, alpha=0.5, momentum=0.5), 40),
         (partial(optim.Adagrad, lr_decay=0.1), 7),
         (partial(optim.Adadelta, rho=0.5), 3000),
-        (optim.ASGD, 7),
     ],
 )
 def test_unit_step_is_the_move_that_the_optimizer_makes(make, steps):

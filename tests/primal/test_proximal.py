@@ -8,8 +8,10 @@ import torch
 from scipy.optimize import minimize
 from sklearn.linear_model import Lasso
 from torch import optim
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_sdd import prox
+from torch_sdd._primal import proximal
 from torch_sdd._primal.proximal import check_block, feed_back, init_state, prox_step
 
 SGD = partial(optim.SGD, lr=0.05)
@@ -331,3 +333,66 @@ def test_check_block_names_the_block_and_the_cause(make, spec, message):
     base, *_ = build(make, spec, np.ones((2, 3)), np.ones(2))
     with pytest.raises(ValueError, match=f"Parameter group 3: .*{message}"):
         check_block(base, base.param_groups[0], 3)
+
+
+class OwnL1(prox.L1):
+    """A user's subclass takes no shortcut."""
+
+
+class OwnBox(prox.Box):
+    pass
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "make", [ADAM, partial(ADAM, amsgrad=True, maximize=True, weight_decay=0.1, eps=0.1)]
+)
+@pytest.mark.parametrize(
+    "operators",
+    [
+        (prox.L1(0.1), OwnL1(0.1)),
+        (prox.L1(5.0), OwnL1(5.0)),  # Pulls further than a step may reach.
+        (prox.L1(0.0), OwnL1(0.0)),
+        (prox.Box(-0.5, 0.2), OwnBox(-0.5, 0.2)),
+        (prox.NonNegative(), OwnBox(0.0)),
+    ],
+)
+def test_the_shortcut_under_adam_gives_the_same_bits(operators, make, dtype, monkeypatch):
+    monkeypatch.setattr(proximal, "_SLICE", 50)
+    results = []
+    for operator in operators:
+        rng = np.random.default_rng(0)
+        starts = [rng.normal(size=shape) for shape in [(11, 13), (3,), ()]]
+        base, *params = build(make, operator, *starts, dtype=dtype)
+        reports = []
+        for _ in range(5):
+            for p in params:
+                p.grad = torch.tensor(rng.normal(size=p.shape), dtype=dtype)
+            params[0].grad[2] = 0
+            reports += [proximal.regulariser(operator, params), step(base)]
+        results.append((params, reports))
+    (params, reports), (expected_params, expected_reports) = results
+    torch.testing.assert_close(params, expected_params, rtol=0, atol=0)
+    torch.testing.assert_close(reports, expected_reports, rtol=50 * torch.finfo(dtype).eps, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("operator", "sliced"), [(prox.L1(), True), (prox.Box(0, 1), True), (OwnL1(), False)]
+)
+def test_the_shortcut_makes_no_temporary_as_large_as_the_weights(operator, sliced, monkeypatch):
+    monkeypatch.setattr(proximal, "_SLICE", 100)
+    base, x = build(ADAM, operator, np.ones((40, 10)))
+    x.grad, sizes = torch.ones_like(x), []
+    base.step()
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            if isinstance(result, torch.Tensor) and not function.is_view:
+                sizes.append(result.numel())
+            return result
+
+    with Watch():
+        proximal.regulariser(operator, [x])
+        prox_step(base, base.param_groups[0])
+    assert max(sizes) == (100 if sliced else 400)

@@ -4,8 +4,9 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import torch
 from torch import Tensor, optim
+
+from torch_sdd.prox._operator import lift
 
 _Group = Mapping[str, Any]
 
@@ -29,6 +30,14 @@ def unit_step(base: optim.Optimizer, group: _Group, param: Tensor) -> Tensor | f
     return _RULES[kind](state, group, count)
 
 
+def adam_moment(base: optim.Optimizer, group: _Group, param: Tensor) -> tuple[Tensor, float] | None:
+    """Adam's v and its bias correction, if `base` is Adam and that is a plain positive number."""
+    state = base.state.get(param) if isinstance(base, optim.Adam | optim.AdamW) else None
+    if state and isinstance(correction := 1 - group["betas"][1] ** readable(state["step"]), float):
+        return (_second_moment(state, group), correction) if correction else None
+    return None
+
+
 def momentum(group: _Group) -> float:
     """The decay of the base's average of gradients, or 0 if it keeps none."""
     betas = group.get("betas")
@@ -42,9 +51,8 @@ def is_adaptive(base: optim.Optimizer) -> bool:
 
 def is_exact(base: optim.Optimizer, group: _Group) -> bool:
     """Whether a steady gradient g settles into the step lr · unit_step · g, and nothing else."""
-    kind = _kind(base)
-    # ASGD lags lr by a step. Adadelta and centred RMSprop speed up without end on a steady g.
-    if kind in (None, optim.ASGD, optim.Adadelta) or group.get("centered"):
+    # Adadelta and centred RMSprop speed up without end on a steady g.
+    if _kind(base) in (None, optim.Adadelta) or group.get("centered"):
         return False
     return not (decouples_decay(base, group) and group["weight_decay"])
 
@@ -69,14 +77,14 @@ def _kind(base: optim.Optimizer) -> type | None:
     return next((c for c in cls.__mro__ if c is optim.SGD or c in _RULES), None)
 
 
-def _copy(tensor: Tensor) -> Tensor:
-    # In float16, eps rounds to 0 and its reciprocal overflows.
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32), copy=True)
+def _second_moment(state: _Group, group: _Group) -> Tensor:
+    # Every rule lifts its state: in float16, eps rounds to 0 and its reciprocal overflows.
+    return lift(state["max_exp_avg_sq" if group.get("amsgrad") else "exp_avg_sq"])
 
 
 def _adam(state: _Group, group: _Group, count: Any) -> Tensor:
-    square = _copy(state["max_exp_avg_sq" if group.get("amsgrad") else "exp_avg_sq"])
-    return square.div_(1 - group["betas"][1] ** count).sqrt_().add_(group["eps"]).reciprocal_()
+    square = _second_moment(state, group) / (1 - group["betas"][1] ** count)
+    return square.sqrt_().add_(group["eps"]).reciprocal_()
 
 
 def _nadam(state: _Group, group: _Group, count: Any) -> Tensor:
@@ -93,39 +101,36 @@ def _radam(state: _Group, group: _Group, count: Any) -> Tensor:
     limit, correction = 2 / (1 - beta) - 1, 1 - beta**count
     span = limit - 2 * count * beta**count / correction
     rectifier = abs((span - 4) * (span - 2) * limit / ((limit - 4) * (limit - 2) * span)) ** 0.5
-    unit = _copy(state["exp_avg_sq"]).sqrt_().add_(group["eps"]).reciprocal_()
+    unit = lift(state["exp_avg_sq"]).sqrt().add_(group["eps"]).reciprocal_()
     # Until the variance can be trusted, RAdam takes plain momentum steps.
     return unit.mul_(rectifier * correction**0.5 * (span > 5)).add_(1.0 * (span <= 5))
 
 
 def _adamax(state: _Group, group: _Group, count: Any) -> Tensor:
-    return _copy(state["exp_inf"]).reciprocal_()
+    return lift(state["exp_inf"]).reciprocal()
 
 
 def _rmsprop(state: _Group, group: _Group, count: Any) -> Tensor:
-    square = _copy(state["square_avg"])
+    square = lift(state["square_avg"])
     if group["centered"]:
-        square.addcmul_(state["grad_avg"], state["grad_avg"], value=-1).clamp_min_(0)
-    return square.sqrt_().add_(group["eps"]).mul_(1 - momentum(group)).reciprocal_()
+        square = square.addcmul(state["grad_avg"], state["grad_avg"], value=-1).clamp_min_(0)
+    return square.sqrt().add_(group["eps"]).mul_(1 - momentum(group)).reciprocal_()
 
 
 def _adagrad(state: _Group, group: _Group, count: Any) -> Tensor:
     decay = 1 + (count - 1) * group["lr_decay"]
-    return _copy(state["sum"]).sqrt_().add_(group["eps"]).mul_(decay).reciprocal_()
+    return lift(state["sum"]).sqrt().add_(group["eps"]).mul_(decay).reciprocal_()
 
 
 def _adadelta(state: _Group, group: _Group, count: Any) -> Tensor:
     eps = group["eps"]
-    inverse = _copy(state["square_avg"]).add_(eps).reciprocal_()
+    inverse = lift(state["square_avg"]).add(eps).reciprocal_()
     # (acc_delta + eps) · inverse, without a second temporary.
     return inverse.mul_(eps).addcmul_(inverse, state["acc_delta"], value=1 / eps).sqrt_()
 
 
-def _asgd(state: _Group, group: _Group, count: Any) -> Tensor | float:
-    return (1 + group["lambd"] * readable(group["lr"]) * (count - 1)) ** -group["alpha"]
-
-
-_RULES: dict[type, Callable[[_Group, _Group, Any], Tensor | float]] = {
+# ASGD has no rule, because it lags lr by a step.
+_RULES: dict[type, Callable[[_Group, _Group, Any], Tensor]] = {
     optim.Adam: _adam,
     optim.AdamW: _adam,
     optim.NAdam: _nadam,
@@ -134,5 +139,4 @@ _RULES: dict[type, Callable[[_Group, _Group, Any], Tensor | float]] = {
     optim.RMSprop: _rmsprop,
     optim.Adagrad: _adagrad,
     optim.Adadelta: _adadelta,
-    optim.ASGD: _asgd,
 }

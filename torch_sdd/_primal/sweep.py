@@ -98,7 +98,7 @@ class Sweep:
     def regulariser(self) -> list[Tensor]:
         """g_i(x_i) for each block that has a prox."""
         return [
-            proximal.block_value(operator, group["params"])
+            proximal.regulariser(operator, group["params"])
             for group in self.base.param_groups
             if (operator := proximal.operator_of(group)) is not None
         ]

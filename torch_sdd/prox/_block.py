@@ -74,14 +74,14 @@ def normal_parts(
 def _apply_to_one(operator: Operator, x: Tensor, step: Step) -> Tensor:
     if not is_sharded(x):
         return _call(operator, x, step)
-    if _ignores_position(operator):
+    if ignores_position(operator):
         return shardwise(operator, x, step)
     step = whole(step) if isinstance(step, Tensor) else step
     return laid_out_like(_call(operator, whole(x), step), x)
 
 
-def _ignores_position(operator: Operator) -> bool:
-    """Whether every element meets the same formula, so that a shard needs no other."""
+def ignores_position(operator: Operator) -> bool:
+    """Whether every element meets the same formula, so that a shard or a slice needs no other."""
     if isinstance(operator, Box) and any(isinstance(b, Tensor) for b in operator._bounds):
         return False
     return operator.separable and is_builtin(operator)

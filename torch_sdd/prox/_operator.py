@@ -72,16 +72,15 @@ class Builtin(Operator):
 
     def value(self, x: Tensor) -> Tensor:
         lifted = self._admit(x)
-        zero = lifted.new_zeros(())
         if x.numel() == 0:
-            return zero
+            return lifted.new_zeros(())
         if not self.is_set:
             return self._value(lifted)
         # Storage rounds each element once; sums and factorisations round many times.
         slack = 2 * torch.finfo(x.dtype).eps
         if not self.separable:
             slack += 16 * math.sqrt(x.numel()) * torch.finfo(lifted.dtype).eps
-        return zero.masked_fill(~self._contains(lifted, slack).all(), math.inf)
+        return lifted.new_zeros(()).masked_fill(~self._contains(lifted, slack).all(), math.inf)
 
     def _admit(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor) or not x.is_floating_point():

@@ -8,7 +8,7 @@ from torch_sdd.prox._operator import Builtin, Dim, OnVectors, Step, length
 
 
 def _shrink(x: Tensor, by: Step) -> Tensor:
-    return x - x.clamp_max(by).clamp_min_(-by)
+    return x - x.clamp(-by, by)  # type: ignore[arg-type]
 
 
 def _as_tensor(step: Step, x: Tensor) -> Tensor:
