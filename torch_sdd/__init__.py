@@ -1,18 +1,18 @@
 """Train PyTorch models under constraints, with dual descent and no tuning."""
 
 from torch_sdd import fairness, prox
-from torch_sdd._constraints.declare import Equality, Inequality
-from torch_sdd._constraints.observation import Observation
-from torch_sdd._dual.rules import ScaledDualDescent, UnscaledDualDescent
-from torch_sdd._dual.schedules import DoublingPenalty, GeometricPenalty
-from torch_sdd._dual.watchdog import ConstraintWarning
+from torch_sdd._control.rules import ScaledDualDescent, UnscaledDualDescent
+from torch_sdd._control.schedules import DoublingPenalty, GeometricPenalty
+from torch_sdd._control.watchdog import ConstraintWarning
 from torch_sdd._monitor import TensorBoardLogger
 from torch_sdd._optimizer import ConstrainedOptimizer
-from torch_sdd._primal.restore import Restoration
-from torch_sdd._primal.step_rules import LipschitzStep
+from torch_sdd._problem.declare import Equality, Inequality
+from torch_sdd._problem.observation import Observation
 from torch_sdd._residuals import Residuals
+from torch_sdd._search.restore import Restoration
 from torch_sdd._solve.result import SolveResult
 from torch_sdd._solve.run import solve
+from torch_sdd._step.step_rules import LipschitzStep
 from torch_sdd.prox import register_prox
 
 __version__ = "1.0.0"
@@ -37,3 +37,8 @@ __all__ = [
     "register_prox",
     "solve",
 ]
+
+# Pickles then name each class by its public path, which no later release will move.
+for _public in (*map(globals().get, __all__), *map(vars(prox).get, prox.__all__)):
+    if isinstance(_public, type):
+        _public.__module__ = "torch_sdd" if _public.__name__ in __all__ else "torch_sdd.prox"

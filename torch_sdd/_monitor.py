@@ -73,10 +73,10 @@ class TensorBoardLogger:
         self.close()
 
     def _before_step(self, *_: Any) -> None:
-        self._steps_before = self._optimizer._lagrangian.steps
+        self._steps_before = self._optimizer._transaction.steps
 
     def _after_step(self, *_: Any) -> None:
-        step = self._optimizer._lagrangian.steps
+        step = self._optimizer._transaction.steps
         if step == self._steps_before or step % self._every:
             return
         if self._writer is None:

@@ -1,25 +1,28 @@
 """The torch.optim contract, wired to the parts that do the work."""
 
 from collections.abc import Callable, Iterable, Mapping
+from copy import deepcopy
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
-from torch_sdd import _checkpoint, _residuals
-from torch_sdd._constraints.declare import Constraint, Term, declare, report
-from torch_sdd._constraints.pooling import Ranks
-from torch_sdd._dual.choose import make_tracks
-from torch_sdd._dual.rules import ScaledDualDescent, UnscaledDualDescent
-from torch_sdd._guard import Guard
-from torch_sdd._iteration import Iteration
-from torch_sdd._lagrangian import Lagrangian
-from torch_sdd._primal import probe
-from torch_sdd._primal.restore import Restoration, restore_feasibility
-from torch_sdd._primal.step_rules import LipschitzStep
-from torch_sdd._primal.sweep import Sweep
+from torch_sdd import _checks, _residuals
+from torch_sdd._autodiff import probe
+from torch_sdd._checkpoint import files, version1
+from torch_sdd._control.choose import controllers
+from torch_sdd._control.rules import ScaledDualDescent, UnscaledDualDescent
+from torch_sdd._problem.declare import Constraint, Term, declare, report
+from torch_sdd._problem.statistics import Ranks
 from torch_sdd._residuals import Residuals
+from torch_sdd._search.restore import Restoration, restore_feasibility
+from torch_sdd._step.guard import Guard
+from torch_sdd._step.pack import packs_of
+from torch_sdd._step.reader import Reader
+from torch_sdd._step.step_rules import LipschitzStep
+from torch_sdd._step.sweep import Sweep
+from torch_sdd._step.transaction import Transaction
 
 
 @torch.compiler.disable
@@ -66,6 +69,8 @@ class ConstrainedOptimizer(Optimizer):
             is one, and False never communicates.
         on_nonfinite: What a NaN or infinite batch does: "skip" the step with a warning,
             "raise", or "ignore", which saves the step's one read from the device.
+        total_steps: The length of the run, if it is known. Automatic mode paces itself by it,
+            and the last step warns of each constraint that is not met. Training may go on.
     """
 
     defaults = _shared_with_base("defaults")
@@ -85,29 +90,51 @@ class ConstrainedOptimizer(Optimizer):
         sweep: Literal["jacobi", "gauss-seidel"] = "jacobi",
         process_group: Any = None,
         on_nonfinite: Literal["skip", "raise", "ignore"] = "skip",
+        total_steps: int | None = None,
     ) -> None:
         if isinstance(base, ConstrainedOptimizer):
             raise TypeError("base is already a ConstrainedOptimizer. Give it all the constraints.")
         blocks = Sweep(base, lr, sweep)
-        tracks = make_tracks(
-            declare(constraints),
-            dual=dual,
-            rho=rho,
-            anchor=anchor,
-            smoothing=smoothing,
-            full_batch=blocks.solves_subproblems,
+        self._settings: dict[str, Any] = {
+            "dual": dual,
+            "rho": rho,
+            "anchor": anchor,
+            "smoothing": smoothing,
+            "process_group": process_group,
+            "on_nonfinite": on_nonfinite,
+            "total_steps": total_steps,
+        }
+        self._assemble(blocks, declare(constraints), **self._settings)
+        blocks.check_blocks()
+        files.reserve_keys(self._base)
+
+    def _assemble(
+        self,
+        sweep: Sweep,
+        constraints: dict[str, Constraint],
+        *,
+        process_group: Any,
+        on_nonfinite: str,
+        total_steps: int | None,
+        **control: Any,
+    ) -> None:
+        chosen = controllers(constraints, **control, full_batch=sweep.solves_subproblems)
+        automatic = [name for name, controller in chosen.items() if controller.schedule is None]
+        sweep.automatic = automatic if chosen else None
+        sweep.accelerate = control["rho"] is None and len(automatic) == len(chosen)
+        unscaled = any(isinstance(c.rule, UnscaledDualDescent) for c in chosen.values())
+        self._base = sweep.base
+        self._transaction = Transaction(
+            sweep,
+            Reader(constraints, sweep.base, Ranks(process_group)),
+            packs_of(constraints, chosen),
+            Guard(on_nonfinite, unscaled),
+            None if total_steps is None else _checks.integer("total_steps", total_steps),
         )
-        blocks.accelerate = rho is None and all(t.control.schedule is None for t in tracks.values())
-        unscaled = any(isinstance(t.control.rule, UnscaledDualDescent) for t in tracks.values())
-        guard = Guard(on_nonfinite, unscaled)
-        self._base = blocks.base
-        ranks = Ranks(process_group)
-        self._lagrangian = Lagrangian(self._base, tracks, ranks)
-        self._iteration = Iteration(blocks, self._lagrangian, guard)
-        self._iteration.check_blocks()
-        _checkpoint.reserve_keys(self._base)
+        if any(controller.probes for controller in chosen.values()):
+            probe.allow_under_compile()
         # Optimizer.__init__ would replace the base's groups and state; this only adds the hooks.
-        self.__setstate__({})
+        super().__setstate__({})
 
     def augment(self, loss: Tensor, **inputs: Any) -> Tensor:
         """Evaluate the constraints, and return the tensor to call `backward` on.
@@ -116,8 +143,8 @@ class ConstrainedOptimizer(Optimizer):
         step once `backward` has run through the result, so validation records nothing.
         """
         if torch.compiler.is_compiling():
-            return _uncompiled(self._lagrangian.augment, loss, inputs)
-        return self._lagrangian.augment(loss, inputs)
+            return _uncompiled(self._transaction.augment, loss, inputs)
+        return self._transaction.augment(loss, inputs)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the blocks, take their prox steps, and update the duals once.
@@ -149,12 +176,12 @@ class ConstrainedOptimizer(Optimizer):
 
     def _step(self, closure: Callable[[], Any] | None = None) -> Any:
         if torch.compiler.is_compiling():
-            return _uncompiled(self._iteration.step, closure)
-        return self._iteration.step(closure)
+            return _uncompiled(self._transaction.step, closure)
+        return self._transaction.step(closure)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the gradients, and forget the batches that they came from."""
-        self._lagrangian.pending.take()
+        self._transaction.pending.take()
         if not set_to_none or type(self._base).zero_grad is not Optimizer.zero_grad:
             self._base.zero_grad(set_to_none)
             return
@@ -169,25 +196,26 @@ class ConstrainedOptimizer(Optimizer):
 
         Under dual descent μ has the opposite sign to the Lagrange multiplier.
         """
-        return self._per_constraint("dual")
+        return {n: s.shaped(s.duals.dual) for n, s in self._transaction.standings().items()}
 
     @property
     def multipliers(self) -> dict[str, Tensor]:
         """Each constraint's estimate of λ in L = f + λ·h; empty before the first step."""
-        return self._per_constraint("multiplier")
+        return {n: s.shaped(s.duals.multiplier) for n, s in self._transaction.standings().items()}
 
     def residuals(self) -> Residuals:
         """The violations, stationarity, ρ and potential at the latest step."""
-        self._iteration.watchdog.review(self._lagrangian.steps)
-        return _residuals.collect(self._iteration)
+        self._transaction.watchdog.review(self._transaction.steps)
+        return _residuals.collect(self._transaction)
 
     def evaluate(self, **inputs: Any) -> dict[str, Tensor]:
         """Each constraint's value on `inputs`, on this rank alone. Changes nothing.
 
-        An `Observation` gives its `exact` value if it has one, and 0 where its weight is 0.
+        An `Observation` gives its `exact` value if it has one, and 0 where its weight is 0. A
+        constraint that returns None is left out.
         """
-        constraints = self._lagrangian.constraints
-        return {n: report(constraints[n], m) for n, m in self._lagrangian.measure(inputs).items()}
+        reader = self._transaction.reader
+        return {n: report(reader.constraints[n], m) for n, m in reader.measure(inputs).items()}
 
     def restore_feasibility(
         self, inputs: Callable[[], Mapping[str, Any]] | None = None, *, tol: float
@@ -201,16 +229,14 @@ class ConstrainedOptimizer(Optimizer):
                 constraints' inputs as a dict. Not needed if they take none.
             tol: The largest violation to accept, in any component.
         """
-        lagrangian = self._lagrangian
-        return restore_feasibility(
-            lagrangian.constraints, self.param_groups, inputs, tol, lagrangian.ranks
-        )
+        reader = self._transaction.reader
+        return restore_feasibility(reader.constraints, self.param_groups, inputs, tol, reader.ranks)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a block."""
         self._base.add_param_group(param_group)
         try:
-            self._iteration.check_blocks()
+            self._transaction.sweep.check_blocks()
         except Exception:
             self.param_groups.pop()
             raise
@@ -219,7 +245,7 @@ class ConstrainedOptimizer(Optimizer):
         """The base optimizer's state and the duals', which loads with `weights_only=True`."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
-        state_dict = _checkpoint.save(self._iteration)
+        state_dict = files.save(self._transaction)
         for after in self._optimizer_state_dict_post_hooks.values():
             state_dict = after(self, state_dict) or state_dict
         return state_dict
@@ -232,34 +258,49 @@ class ConstrainedOptimizer(Optimizer):
         state_dict = dict(state_dict)
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, state_dict) or state_dict
-        _checkpoint.load(self._iteration, state_dict)
+        files.load(self._transaction, state_dict)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """False, so that a GradScaler unscales. Its asking is the one sign that it may skip."""
-        self._lagrangian.pending.expect_skip()
+        self._transaction.expect_skip()
         return False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: self.__dict__[key] for key in ("_base", "_lagrangian", "_iteration")}
+        """The arguments and the checkpoint's dual state, in which no private class is named."""
+        sweep = self._transaction.sweep
+        return {
+            "base": self._base,
+            "sweep": (sweep.searches, sweep.step_rule, sweep.order),
+            "constraints": self._transaction.reader.constraints,
+            "settings": self._settings,
+            "duals": files.dual_state(self._transaction),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if isinstance(self._base, LBFGS) and not hasattr(self._base, "_params"):
+        state = state if "settings" in state else version1.unpickled(state)
+        base, (searches, step_rule, order) = state["base"], state["sweep"]
+        if isinstance(base, LBFGS) and not hasattr(base, "_params"):
             # torch's own pickling drops these.
-            vars(self._base).update(_params=self.param_groups[0]["params"], _numel_cache=None)
-        if any(track.control.wants_probe(0) for track in self._lagrangian.tracks.values()):
-            probe.allow_under_compile()
+            vars(base).update(_params=base.param_groups[0]["params"], _numel_cache=None)
+        sweep, self._settings = Sweep(base, None, order), state["settings"]
+        sweep.searches, sweep.step_rule = searches, step_rule
+        self._assemble(sweep, state["constraints"], **self._settings)
+        files.restore(self._transaction, state["duals"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ConstrainedOptimizer":
+        group = self._settings["process_group"]
+        memo[id(group)] = group  # A process group cannot be copied.
+        memo[id(self)] = copy = object.__new__(type(self))
+        copy.__setstate__(deepcopy(self.__getstate__(), memo))
+        return copy
 
     def __repr__(self) -> str:
-        lines = [f"base: {self._iteration.sweep.describe()}"]
-        for name, track in self._lagrangian.tracks.items():
-            rho = "automatic" if track.control.schedule is None else track.control.schedule
-            lines.append(f"{name}: {track.constraint!r}, {track.control.rule._name}, rho {rho}")
+        lines = [f"base: {self._transaction.sweep.describe()}"]
+        chosen = {n: pack.controller for pack in self._transaction.packs for n in pack.constraints}
+        for name, constraint in self._transaction.reader.constraints.items():
+            rho = "automatic" if chosen[name].schedule is None else chosen[name].schedule
+            lines.append(f"{name}: {constraint!r}, {chosen[name].rule._name}, rho {rho}")
         return "\n  ".join([f"{type(self).__name__}(", *lines]) + "\n)"
-
-    def _per_constraint(self, key: str) -> dict[str, Tensor]:
-        tracks = self._lagrangian.tracks
-        return {name: track.shaped(key) for name, track in tracks.items() if track.state}

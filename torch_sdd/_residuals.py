@@ -1,14 +1,14 @@
 """The report on the latest step."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 
-from torch_sdd._constraints.observation import Reading
-from torch_sdd._iteration import Iteration
-from torch_sdd._primal import gradient_norms
-from torch_sdd._primal.sweep import block_name
+from torch_sdd._autodiff import norms
+from torch_sdd._problem.observation import Reading
+from torch_sdd._step.sweep import block_name
+from torch_sdd._step.transaction import Transaction
 
 
 @dataclass(frozen=True)
@@ -17,10 +17,11 @@ class Residuals:
 
     Attributes:
         step: The number of steps taken; skipped ones do not count.
-        violation: For each constraint, its worst component's violation on that step's batch.
-        average_violation: The same for the mean of about the last 100 batches, which is the
-            figure to watch when batches are noisy. An indexed constraint takes each
-            component's last reading.
+        violation: For each constraint, its worst component's violation on that step's batch,
+            or on the last batch that measured it. One that was never measured is left out.
+        average_violation: The same for the mean of about the last 100 batches, or the last
+            fifth of a short run. This is the figure to watch when batches are noisy. An indexed
+            constraint takes each component's last reading.
         tol: The tolerance of each constraint that has one.
         rho: Each constraint's penalty ρ; the largest, where components have their own.
         stationarity: For each block, the norm of ∇K plus the subgradient that its prox gave.
@@ -50,27 +51,36 @@ class Residuals:
 
 
 @torch.no_grad()
-def collect(iteration: Iteration) -> Residuals:
-    latest, lagrangian = iteration.latest, iteration.lagrangian
-    tol = {name: c.tol for name, c in lagrangian.constraints.items() if c.tol is not None}
-    if not latest:
-        return Residuals(tol=tol)
+def collect(transaction: Transaction) -> Residuals:
+    latest, constraints = transaction.latest, transaction.reader.constraints
+    tol = {name: c.tol for name, c in constraints.items() if c.tol is not None}
+    if latest is None or isinstance(latest, Residuals):
+        return replace(latest or Residuals(), tol=tol)
+    potential = math.fsum(map(float, latest.regulariser))
+    readings: dict[str, Reading] = {}
+    for pack, proposal in latest.proposals.items():
+        duals, layout = pack.proposed(proposal), proposal.source.layout
+        potential += float(pack.penalty(proposal))
+        potential += float(pack.controller.rule._potential(duals.dual, duals.rho))
+        readings |= {n: layout.unpack(proposal.reading, proposal.spans, n) for n in layout.slots}
     violation, average, rho = {}, {}, {}
-    potential = math.fsum(map(float, latest["regulariser"]))
-    for name, track in lagrangian.tracks.items():
-        assert track.state is not None
-        reading, control = Reading(*latest["readings"][name]), track.control
-        violation[name] = float(control.region.violation(reading.level, reading.seen).max())
-        average[name] = float(track.average_violation().max())
-        rho[name] = float(torch.as_tensor(track.state["rho"], dtype=torch.float64).max())
-        view = track.view(track.state, reading)
-        potential += float(control.penalty(view, reading))
-        potential += float(control.rule._potential(view["dual"], view["rho"]))
-    losses = [float(loss) for loss in latest["losses"]]
-    blocks = zip(iteration.sweep.base.param_groups, latest["stationarity"], strict=False)
-    stationarity = {
-        block_name(index, group): float(gradient_norms.total(norms))
-        for index, (group, norms) in enumerate(blocks)
-    }
+    for name, standing in transaction.standings().items():
+        region, reading, known = (
+            constraints[name]._region,
+            readings.get(name),
+            standing.history.count > 0,
+        )
+        measured = reading and (len(reading.level) if reading.seen is None else reading.seen.any())
+        level, seen = (
+            (reading.level, reading.seen)
+            if reading and measured
+            else (standing.history.last, known)
+        )
+        violation[name] = float(region.violation(level, seen).max())
+        average[name] = float(region.violation(standing.average, known).max())
+        rho[name] = standing.rho
+    losses = [float(loss) for loss in latest.losses]
+    blocks = enumerate(zip(transaction.base.param_groups, latest.stationarity, strict=False))
+    stationarity = {block_name(k, group): float(norms.total(parts)) for k, (group, parts) in blocks}
     total = potential + sum(losses) / len(losses) if losses else None
-    return Residuals(lagrangian.steps, violation, average, tol, rho, stationarity, total)
+    return Residuals(transaction.steps, violation, average, tol, rho, stationarity, total)

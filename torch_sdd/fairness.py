@@ -15,9 +15,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_sdd import _checks
-from torch_sdd._constraints.declare import Constraint, InputError
-from torch_sdd._constraints.observation import Decisions, Observation, within
-from torch_sdd._constraints.regions import NonPositive, Spread
+from torch_sdd._problem.declare import Constraint, InputError
+from torch_sdd._problem.observation import Decisions, Observation, within
+from torch_sdd._problem.regions import NonPositive, Spread
 
 __all__ = [
     "BoundedGroupLoss",
@@ -39,6 +39,9 @@ class _GroupConstraint(Constraint):
         super().__init__(observe, **options)
         self.num_groups = num_groups
         self.bound = bound
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_region"}
 
     def __repr__(self) -> str:
         settings = [f"num_groups={self.num_groups}", f"bound={self.bound:g}", *self._options()]
@@ -66,12 +69,17 @@ class _RateParity(_GroupConstraint):
             raise ValueError(f"bound is a difference of rates, from 0 to 1, got {bound!r}")
         observe = self._by_label if self._labels else self._overall
         super().__init__(observe, num_groups, bound, {"dual": dual, "rho": rho, "tol": tol})
-        self._region = Spread(num_groups, bound)
         self._shape = (2, num_groups) if len(self._labels) == 2 else (num_groups,)
 
-    def _overall(self, logits: Tensor, groups: Tensor) -> Observation:
+    @property
+    def _region(self) -> Spread:  # type: ignore[override]
+        return Spread(self.num_groups, self.bound)
+
+    def _overall(self, logits: Tensor, groups: Tensor, targets: Any = None) -> Observation:
         logits = _logits(logits)
-        return self._rates(logits, _labels("groups", groups, logits, self.num_groups), 1)
+        found = self._rates(logits, _labels("groups", groups, logits, self.num_groups), 1)
+        found.labels = targets.detach() if isinstance(targets, Tensor) else None
+        return found
 
     def _by_label(self, logits: Tensor, groups: Tensor, targets: Tensor) -> Observation:
         logits = _logits(logits)
@@ -79,7 +87,7 @@ class _RateParity(_GroupConstraint):
         cells = torch.add(groups, _labels("targets", targets, logits, 2), alpha=self.num_groups)
         return self._rates(logits, cells, 2)
 
-    def _rates(self, logits: Tensor, cells: Tensor, rows: int) -> Observation:
+    def _rates(self, logits: Tensor, cells: Tensor, rows: int) -> Decisions:
         positive = logits > 0
         columns = torch.stack([logits.sigmoid(), positive, torch.ones_like(logits)])
         sums = columns.new_zeros(3, rows * self.num_groups).index_add(1, cells, columns)

@@ -11,8 +11,8 @@ import torch
 import torch.distributed as dist
 
 from torch_sdd import prox
-from torch_sdd._primal.proximal import block_value, feed_back, prox_step
 from torch_sdd._sharding import whole
+from torch_sdd._step.proximal import block_value, feed_back, prox_step
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks its ranks")

@@ -1,15 +1,15 @@
 """Deciding from a run's snapshots that it is over, and saying why."""
 
 import math
-from collections.abc import Mapping
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 from torch import Tensor
 
-from torch_sdd._dual.rules import UnscaledDualDescent
-from torch_sdd._dual.schedules import ConstantPenalty
-from torch_sdd._dual.track import Track
-from torch_sdd._primal.flat import FlatBlocks
+from torch_sdd._control.controller import Controller
+from torch_sdd._control.rules import UnscaledDualDescent
+from torch_sdd._control.schedules import ConstantPenalty
+from torch_sdd._search.flat import FlatBlocks
 from torch_sdd._solve.snapshot import Snapshot
 
 Outcome = Literal[
@@ -36,9 +36,12 @@ class Judge:
     """
 
     def __init__(
-        self, tracks: Mapping[str, Track], first: Snapshot, tol: float, weights: FlatBlocks
+        self,
+        controls: Sequence[Controller[Any, Any]],
+        first: Snapshot,
+        tol: float,
+        weights: FlatBlocks,
     ) -> None:
-        controls = [track.control for track in tracks.values()]
         schedules = [control.schedule for control in controls if control.schedule is not None]
         self._udd = any(isinstance(control.rule, UnscaledDualDescent) for control in controls)
         self._given_rho = bool(schedules)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_sdd._primal import graph
-from torch_sdd._primal.flat import FlatBlocks
+from torch_sdd._autodiff import graph
+from torch_sdd._search.flat import FlatBlocks
 
 
 class OutOfBudget(Exception):

@@ -4,25 +4,26 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torch_sdd import _checks
-from torch_sdd._constraints.declare import Constraint, Term
-from torch_sdd._dual.rules import ScaledDualDescent, UnscaledDualDescent
-from torch_sdd._dual.staged import StagedControl
-from torch_sdd._dual.watchdog import ConstraintWarning
+from torch_sdd._control.rules import ScaledDualDescent, UnscaledDualDescent
+from torch_sdd._control.staged import Staged
+from torch_sdd._control.watchdog import ConstraintWarning
 from torch_sdd._optimizer import ConstrainedOptimizer
-from torch_sdd._pending import Batch
-from torch_sdd._primal.flat import FlatBlocks
-from torch_sdd._primal.step_rules import LipschitzStep
+from torch_sdd._problem.declare import Constraint, Term
+from torch_sdd._search.flat import FlatBlocks
 from torch_sdd._solve import snapshot
 from torch_sdd._solve.judge import Judge, Outcome
 from torch_sdd._solve.objective import Objective, OutOfBudget, nudged
 from torch_sdd._solve.result import SolveResult
 from torch_sdd._solve.snapshot import Snapshot
+from torch_sdd._step.pending import Batch
+from torch_sdd._step.step_rules import LipschitzStep
 
 # A run can stick where a constraint's gradient vanishes, or where f lured it while ρ was small.
 # It then starts again this far off, with a penalty this much stiffer.
@@ -132,19 +133,19 @@ class _Run:
         stiffness: float = 1.0,
     ) -> None:
         self._optimizer, self._objective, self._weights = optimizer, objective, weights
-        self._lagrangian, self._tol, self._report = optimizer._lagrangian, tol, report
+        self._transaction, self._tol, self._report = optimizer._transaction, tol, report
         self._judge: Judge | None = None
         self._batch: Batch | None = None
         self._reviewed = False
         self.outcome: Outcome | None = None
-        optimizer._iteration.stage_memory["tol"] = tol
-        for track in self._lagrangian.tracks.values():
-            if isinstance(track.control, StagedControl):
-                track.control.strength *= stiffness
+        for pack in self._transaction.packs:
+            if isinstance(own := pack.controller, Staged):
+                pack.controller = replace(own, tol=tol, strength=own.strength * stiffness)
+        self._controllers = [pack.controller for pack in self._transaction.packs]
 
     @property
     def steps(self) -> int:
-        return self._lagrangian.steps
+        return self._transaction.steps
 
     @property
     def end(self) -> Snapshot | None:
@@ -174,8 +175,7 @@ class _Run:
     def deserves_a_retry(self) -> bool:
         if self.outcome != "converged" or self._judge is None:
             return self.outcome == "infeasible"
-        controls = [track.control for track in self._lagrangian.tracks.values()]
-        automatic = any(isinstance(c, StagedControl) and c.schedule is None for c in controls)
+        automatic = any(isinstance(c, Staged) and c.schedule is None for c in self._controllers)
         return automatic and self._judge.passed_a_better_point()
 
     def is_better_than(self, other: "_Run") -> bool:
@@ -209,7 +209,7 @@ class _Run:
         self._optimizer.zero_grad()
         total = self._optimizer.augment(self._objective())
         total.backward(retain_graph=True)  # Its graph may share nodes with the objective's.
-        self._batch = self._lagrangian.pending.latest
+        self._batch = self._transaction.pending.latest
         if not self._reviewed:
             self._reviewed = True
             self._review()
@@ -217,9 +217,9 @@ class _Run:
 
     def _review(self) -> None:
         assert self._batch is not None
-        now = snapshot.take(self._lagrangian, self._batch, self._objective, self._weights)
+        now = snapshot.take(self._transaction, self._batch, self._objective, self._weights)
         if self._judge is None:
-            self._judge = Judge(self._lagrangian.tracks, now, self._tol, self._weights)
+            self._judge = Judge(self._controllers, now, self._tol, self._weights)
         self.outcome = self._judge.review(now, self._objective.calls)
         self._report(now, self._objective.calls)
         if self.outcome is not None:
@@ -245,7 +245,7 @@ def _listed(params: Any) -> list[Any]:
 def _check_problem(optimizer: ConstrainedOptimizer, weights: FlatBlocks) -> None:
     if not sum(block.size for block in weights.blocks):
         raise ValueError("params has nothing to optimise. Create them with requires_grad=True.")
-    for name, constraint in optimizer._lagrangian.constraints.items():
+    for name, constraint in optimizer._transaction.reader.constraints.items():
         if constraint._required:
             raise TypeError(
                 f"constraint {name!r} takes the inputs {constraint._required}, but solve passes "

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_sdd._constraints.pooling import merge_repeats
-from torch_sdd._dual.staged import StagedControl
-from torch_sdd._lagrangian import Lagrangian
-from torch_sdd._pending import Batch
-from torch_sdd._primal import certificate, gradient_norms, graph
-from torch_sdd._primal.flat import FlatBlocks
+from torch_sdd._arrays import as_tensor
+from torch_sdd._autodiff import graph, norms
+from torch_sdd._problem.statistics import merge_repeats
+from torch_sdd._search import certificate
+from torch_sdd._search.flat import FlatBlocks
 from torch_sdd._solve.objective import Objective
+from torch_sdd._step.pending import Batch
+from torch_sdd._step.transaction import Transaction
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,29 +51,38 @@ class Snapshot:
 
 @torch.no_grad()
 def take(
-    lagrangian: Lagrangian, batch: Batch, objective: Objective, weights: FlatBlocks
+    transaction: Transaction, batch: Batch, objective: Objective, weights: FlatBlocks
 ) -> Snapshot:
     """The snapshot at the present weights, to which `batch`, `objective` and `.grad` belong."""
     violations, multipliers, forces, gaps, duals, pull = {}, {}, {}, [], [], 0.0
-    for name, entry in batch.entries.items():
-        control, reading, view = lagrangian.tracks[name].control, entry.reading, entry.view
-        force = view["multiplier"] if control.for_minibatches else control.force(view, reading)
-        gap = control.region.residual(reading.level, force, 1.0, reading.seen)
-        if reading.seen is not None:
-            force, gap = force * reading.seen, gap * reading.seen
-        violations[name] = float(control.region.violation(reading.level, reading.seen).norm())
-        gaps.append(float(gap.norm()))
-        duals.append(float(view["dual"].norm()))
-        if isinstance(control, StagedControl):
-            pull += float(force.abs().double().cpu() @ view["norm"].double().cpu())
-        forces[name] = force
-        if reading.indices is not None:
-            force = force.new_zeros(view["shape"]).index_copy_(0, reading.indices, force)
-        multipliers[name] = force.reshape(view["shape"]).clone()
+    for pack, proposal in batch.proposals.items():
+        own, sample, layout = pack.proposed(proposal), proposal.sample, proposal.source.layout
+        force = own.multiplier if pack.controller.for_minibatches else own.force(sample)
+        force = sample.where_seen(force, 0.0)
+        gap = sample.where_seen(sample.region.residual(sample.level, force, 1.0, sample.seen), 0.0)
+        force = as_tensor(force)
+        gaps.append(float(as_tensor(gap).norm()))
+        duals.append(float(as_tensor(own.dual).norm()))
+        if own.length is not None:
+            pull += float(force.abs().cpu().double() @ own.length.cpu().double())
+        violation = sample.region.violation(proposal.reading.level, proposal.reading.seen)
+        for name, span in proposal.spans.items():
+            violations[name], forces[name], slot = (
+                float(violation[span].norm()),
+                force[span],
+                layout.slots[name],
+            )
+            indices = layout.unpack(proposal.reading, proposal.spans, name).indices
+            whole = (
+                force[span]
+                if indices is None
+                else force.new_zeros(slot.size).index_copy_(0, indices, force[span])
+            )
+            multipliers[name] = whole.to(slot.dtype, copy=True).view(slot.shape)
 
     gradient = weights.gradient()
-    if any(track.control.for_minibatches for track in lagrangian.tracks.values()):
-        gradient = _lagrangian_gradient(lagrangian, forces, objective, weights)
+    if any(pack.controller.for_minibatches for pack in transaction.packs):
+        gradient = _lagrangian_gradient(transaction, forces, objective, weights)
     x = weights.read()
     parts = list(weights.by_block(x, gradient))
     residuals = [certificate.residual(b, point, slope, weights.eps) for b, point, slope in parts]
@@ -83,21 +93,23 @@ def take(
         violations=violations,
         slackness=math.hypot(*gaps),
         stationarity=math.hypot(*map(float, residuals)),
-        multipliers=multipliers,
+        multipliers={n: multipliers[n] for n in transaction.reader.constraints if n in multipliers},
         dual=math.hypot(*duals),
         pull=pull,
-        slope=float(gradient_norms.total(gradient_norms.norms(grads))),
+        slope=float(norms.total(norms.norms(grads))),
     )
 
 
 def _lagrangian_gradient(
-    lagrangian: Lagrangian, forces: dict[str, Tensor], objective: Objective, weights: FlatBlocks
+    transaction: Transaction, forces: dict[str, Tensor], objective: Objective, weights: FlatBlocks
 ) -> Tensor:
     """∇f + ∇hᵀλ, for a control whose step is driven by something other than its λ."""
     total = weights.join(objective.grads)
     with torch.enable_grad():
-        for name, measurement in lagrangian.measure({}).items():
+        for name, measurement in transaction.reader.measure({}).items():
             share = merge_repeats(measurement.reading).to_local(forces[name])
-            grads = graph.gradients(measurement.value, share, weights.params, opaque=False)
+            grads = graph.gradients(
+                measurement.value.reshape(-1), share, weights.params, opaque=False
+            )
             total = total + weights.join(grads)
     return total

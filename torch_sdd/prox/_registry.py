@@ -93,6 +93,12 @@ def resolve(spec: Any) -> Operator:
     return _resolved[key][0]
 
 
+def operator_of(group: Mapping[str, Any]) -> Operator | None:
+    """A parameter group's operator, or None if it has none."""
+    spec = group.get("prox")
+    return None if spec is None else resolve(spec)
+
+
 def is_builtin(operator: Operator) -> bool:
     """Whether calling `operator` runs no user code. A user's subclass of a built-in may."""
     return type(operator) in _BUILTIN_TYPES

@@ -1,0 +1,1 @@
+"""Gradients beyond the one that training takes, and what the base optimizer does with them."""

@@ -1,0 +1,56 @@
+"""Gradient norms, which serve both the check for NaN and the stationarity report."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_sdd._sharding import is_sharded, whole
+
+_LARGE = 1 << 16
+
+
+def norms(grads: Sequence[Tensor]) -> list[Tensor]:
+    """The norm of each tensor, in float32 or better. Sharded tensors share one collective."""
+    if not grads:
+        return []
+    if all(map(_is_ordinary, grads)):
+        return list(torch._foreach_norm(list(grads)))
+    return gathered([norm(grad) for grad in grads])
+
+
+def gathered(parts: list[Tensor]) -> list[Tensor]:
+    """`parts`, of which the sharded ones are made whole in one collective."""
+    sharded = [part for part in parts if is_sharded(part)]
+    joined = iter(whole(torch.stack(sharded)).unbind() if sharded else ())
+    return [next(joined) if is_sharded(part) else part for part in parts]
+
+
+def stacked(parts: Sequence[Tensor]) -> Tensor:
+    try:
+        return torch.stack(list(parts))
+    except RuntimeError:  # The model spans several devices.
+        return torch.stack([part.to(parts[0].device) for part in parts])
+
+
+def total(parts: Sequence[Tensor]) -> Tensor:
+    """The norm of a vector whose parts have these norms."""
+    return torch.linalg.vector_norm(stacked(parts)) if parts else torch.zeros(())
+
+
+def _is_ordinary(grad: Tensor) -> bool:
+    plain = type(grad) is Tensor and grad.element_size() >= 4 and not grad.is_sparse
+    return plain and not (grad.is_cpu and grad.numel() > _LARGE)
+
+
+def norm(grad: Tensor) -> Tensor:
+    """The norm of one tensor, which for a sharded one is sharded too."""
+    if grad.is_sparse:
+        grad = grad.coalesce().values()
+    if grad.element_size() < 4:
+        return torch.linalg.vector_norm(grad, dtype=torch.float32)
+    if grad.is_cpu and not is_sharded(grad) and grad.is_contiguous() and not grad.is_complex():
+        # BLAS is faster on the CPU than torch's own reduction.
+        flat = grad.view(-1)
+        return flat.dot(flat).sqrt()
+    return torch.linalg.vector_norm(grad)

@@ -1,0 +1,99 @@
+"""Running statistics of each component's readings."""
+
+from typing import NamedTuple
+
+from torch_sdd._arrays import Array, full_like, maximum, minimum, ratio, sign, stack, where
+
+MEMORY = 100  # The readings that the means look back over, once there have been enough.
+_YOUTH = 5  # Until then they look back over one in this many, and so forget the start.
+
+
+class History(NamedTuple):
+    """A component that is not seen changes only `waits` and `pushes`.
+
+    Attributes:
+        count: The readings so far.
+        last: The latest.
+        change: How it differed from the one before.
+        waits: The steps since then.
+        pushes: How many of them pushed on the component.
+        means: Seven rows of running means, which the properties name.
+    """
+
+    count: Array
+    last: Array
+    change: Array
+    waits: Array
+    pushes: Array
+    means: Array
+
+    @classmethod
+    def start(cls, zeros: Array) -> "History":
+        ones = zeros + 1
+        return cls(zeros, zeros, zeros, zeros, zeros, stack([zeros] * 5 + [ones] * 2))
+
+    def after(self, level: Array, weight: Array | None, stale: Array | None) -> "History":
+        seen = full_like(level, 1.0) if weight is None else sign(weight)
+        count = self.count + seen
+        rate = maximum(_YOUTH / (count + (_YOUTH - 1)), 1 / MEMORY)
+        change, waits = (level - self.last) * sign(self.count), self.waits + 1
+        if weight is None:
+            new = [seen, level, change * change, change * self.change, seen, waits, self.pushes + 1]
+            means, idle = self.means + rate * (stack(new) - self.means), seen - seen
+            return History(count, level, change, idle, idle, means)
+        pushes = self.pushes + (seen if stale is None else sign(weight + stale))
+        moment, unseen = weight * change, 1 - seen
+        new = [
+            weight,
+            weight * level,
+            moment * change,
+            moment * self.change,
+            weight * weight,
+            waits,
+            pushes,
+        ]
+        means = self.means + (rate * seen) * (stack(new) - self.means)
+        last, change = where(weight > 0, level, self.last), where(weight > 0, change, self.change)
+        return History(count, last, change, waits * unseen, pushes * unseen, means)
+
+    @property
+    def weight(self) -> Array:
+        """The usual weight of a reading."""
+        return self.means[0]
+
+    @property
+    def average(self) -> Array:
+        return ratio(self.means[1], self.means[0])
+
+    @property
+    def jitter(self) -> Array:
+        """σ: the standard deviation that would explain the changes between readings as noise."""
+        return ratio(self.means[2], 2 * self.means[0]) ** 0.5
+
+    @property
+    def noise_share(self) -> Array:
+        """How much of those changes is noise, from 0 to 1.
+
+        A change that was noise is undone by the next one, on average by half. Motion goes on.
+        """
+        return minimum(maximum(ratio(-2 * self.means[3], self.means[2]), 0.0), 1.0)
+
+    @property
+    def error(self) -> Array:
+        """The standard error of `average`."""
+        return self.jitter / maximum(minimum(2 * self.count / _YOUTH, 2 * MEMORY), 1.0) ** 0.5
+
+    @property
+    def unevenness(self) -> Array:
+        """The spread of the weights over their mean: about 1/√n for a group of n rows a batch."""
+        return maximum(ratio(self.means[4], self.means[0] ** 2) - 1, 0.0) ** 0.5
+
+    @property
+    def gap(self) -> Array:
+        """The usual number of steps from one reading to the next."""
+        return self.means[5]
+
+    @property
+    def presence(self) -> Array:
+        """How many of those steps push on the component."""
+        return self.means[6]

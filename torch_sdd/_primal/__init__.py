@@ -1,1 +1,0 @@
-"""How the weights move: sweeps, step sizes, prox steps and restoration."""

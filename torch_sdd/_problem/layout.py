@@ -1,0 +1,179 @@
+"""Where each named constraint lies in one packed vector."""
+
+import math
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sdd._arrays import count_up
+from torch_sdd._problem.observation import Measurement, Reading
+
+
+class Slot(NamedTuple):
+    """What the first reading of a constraint tells."""
+
+    name: str
+    shape: tuple[int, ...]
+    indexed: bool
+    dtype: torch.dtype
+
+    @classmethod
+    def of(cls, name: str, measurement: Measurement) -> "Slot":
+        indexed = measurement.indices is not None
+        return cls(name, measurement.shape, indexed, measurement.value.dtype)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def kinds(self) -> int:
+        """How many components may have units of their own. Indexed rows all share theirs."""
+        return math.prod(self.shape[self.indexed :])
+
+    def check(self, shape: tuple[int, ...], indexed: bool) -> None:
+        if self.indexed != indexed:
+            raise ValueError(
+                f"constraint {self.name!r} returned an index on some batches and none on others. "
+                "Give Observation(index=...) on every batch."
+            )
+        if self.shape != shape:
+            raise ValueError(
+                f"constraint {self.name!r} changed shape from {self.shape} to {shape}; its "
+                "duals, whether from training or from a checkpoint, have the first shape. Keep "
+                "the shape fixed: give absent components Observation(weight=0), or use size= and "
+                "Observation(index=...) for one component per sample."
+            )
+
+
+class Layout:
+    """Constraints end to end, on one device and in the widest of their precisions.
+
+    A packed reading holds every dense component, and the indexed ones of its batch.
+    """
+
+    def __init__(self, slots: Iterable[Slot], device: torch.device) -> None:
+        self.slots = {slot.name: slot for slot in slots}
+        self.device = device
+        wide = any(slot.dtype == torch.float64 for slot in self.slots.values())
+        self.dtype = torch.float64 if wide else torch.float32
+        self.spans = self._spans(slot.size for slot in self.slots.values())
+        self.size = sum(slot.size for slot in self.slots.values())
+        self.kinds = sum(slot.kinds for slot in self.slots.values())
+        self.indexed = any(slot.indexed for slot in self.slots.values())
+
+    def fits(self, measurements: Mapping[str, Measurement]) -> bool:
+        """Whether these need no other layout. Raises for a constraint that has changed shape."""
+        fits, here = True, not measurements
+        for name, measurement in measurements.items():
+            if (slot := self.slots.get(name)) is None:
+                fits = False
+                continue
+            slot.check(measurement.shape, measurement.indices is not None)
+            fits &= slot.dtype == measurement.value.dtype
+            here |= measurement.value.device == self.device
+        return fits and here
+
+    def pack(self, measurements: Mapping[str, Measurement]) -> tuple[Tensor, Reading]:
+        """The differentiable values as one vector, and their reading."""
+        found = [measurements.get(name) or self._absent(name) for name in self.slots]
+        value = self._joined([m.value for m in found])
+        if all(m.exact is None for m in found):
+            # `lambda: w` or `lambda: w[0]` is the weights themselves, which are about to move.
+            is_weight = value.is_leaf or (value._base is not None and value._base.is_leaf)
+            level = value.detach().clone() if is_weight else value.detach()
+        else:
+            level = self._joined([m.value.detach() if m.exact is None else m.exact for m in found])
+        weight = stale = indices = None
+        if not all(m.weight is None and m.fresh for m in found):
+            weights = [torch.ones_like(m.value) if m.weight is None else m.weight for m in found]
+            weight = self._joined(weights)
+            if not all(m.fresh for m in found):
+                pairs = zip(weights, found, strict=True)
+                stale = self._joined([w * (not m.fresh) for w, m in pairs])
+                weight = weight - stale
+        if self.indexed:
+            indices = self._positions([m.indices for m in found])
+        return value, Reading(level, weight, indices, stale)
+
+    def spans_of(self, measurements: Mapping[str, Measurement]) -> dict[str, slice]:
+        """Where each constraint lies in what `pack` returns."""
+        if not self.indexed:
+            return self.spans
+        found = (measurements.get(name) or self._absent(name) for name in self.slots)
+        return self._spans(m.value.numel() for m in found)
+
+    def spans_in(self, indices: Tensor) -> dict[str, slice]:
+        """The same for a reading of the components `indices`, in order. This is a host read."""
+        stops = indices.new_tensor([span.stop for span in self.spans.values()])
+        edges = [0, *torch.searchsorted(indices, stops).tolist()]
+        return dict(zip(self.slots, (slice(*pair) for pair in pairwise(edges)), strict=True))
+
+    def unpack(self, reading: Reading, spans: Mapping[str, slice], name: str) -> Reading:
+        """One constraint's part of a packed reading."""
+        level, weight, indices, stale = (None if x is None else x[spans[name]] for x in reading)
+        assert level is not None
+        indexed = indices is not None and self.slots[name].indexed
+        return Reading(level, weight, indices - self.spans[name].start if indexed else None, stale)
+
+    def repack(self, readings: Mapping[str, Reading]) -> tuple[Reading, dict[str, slice]]:
+        """The inverse of `unpack`, for all the constraints."""
+        found = [readings.get(name) or self._absent(name).reading for name in self.slots]
+
+        def column(parts: list[Tensor | None], fill: float) -> Tensor | None:
+            pairs = zip(parts, found, strict=True)
+            filled = [torch.full_like(r.level, fill) if x is None else x for x, r in pairs]
+            return None if all(part is None for part in parts) else self._joined(filled)
+
+        reading = Reading(
+            self._joined([r.level for r in found]),
+            column([r.weight for r in found], 1),
+            self._positions([r.indices for r in found]) if self.indexed else None,
+            column([r.stale for r in found], 0),
+        )
+        return reading, self._spans(len(r.level) for r in found)
+
+    @cached_property
+    def dense(self) -> Tensor:
+        """A mask of the components that every packed reading holds."""
+        masks = [torch.full((slot.size,), not slot.indexed) for slot in self.slots.values()]
+        return torch.cat(masks).to(self.device)
+
+    def kinds_of(self, indices: Tensor, spans: Mapping[str, slice]) -> tuple[Tensor, Tensor]:
+        """For each component of a reading: its kind, and the share of that kind in the reading."""
+        kinds, shares, first = [], [], 0
+        for name, slot in self.slots.items():
+            own = indices[spans[name]] - self.spans[name].start
+            kinds.append(own % slot.kinds + first)
+            shares.append(torch.full_like(own, len(own) / slot.size, dtype=self.dtype))
+            first += slot.kinds
+        return torch.cat(kinds), torch.cat(shares)
+
+    def _spans(self, sizes: Iterable[int]) -> dict[str, slice]:
+        edges = pairwise(accumulate(sizes, initial=0))
+        return dict(zip(self.slots, (slice(*pair) for pair in edges), strict=True))
+
+    def _joined(self, parts: list[Tensor]) -> Tensor:
+        if any(part.dtype != self.dtype or part.device != self.device for part in parts):
+            parts = [part.to(self.device, self.dtype) for part in parts]
+        if len(parts) > 1 and not any(part.dim() for part in parts):
+            return torch.stack(parts)
+        flat = [part if part.dim() == 1 else part.reshape(-1) for part in parts]
+        return flat[0] if len(flat) == 1 else torch.cat(flat)
+
+    def _positions(self, indices: list[Tensor | None]) -> Tensor:
+        pairs = zip(self.spans.values(), indices, strict=True)
+        own = [
+            (s.start, count_up(s.stop - s.start, self.dense) if x is None else x) for s, x in pairs
+        ]
+        return torch.cat([positions.to(self.device) + start for start, positions in own])
+
+    def _absent(self, name: str) -> Measurement:
+        """Stands in for a constraint that this batch did not measure. Its weight is 0."""
+        slot = self.slots[name]
+        zeros = torch.zeros(0 if slot.indexed else slot.size, dtype=self.dtype, device=self.device)
+        return Measurement(zeros, slot.shape, None, zeros, zeros.long() if slot.indexed else None)

@@ -1,0 +1,179 @@
+"""The sets in which a constraint's value must lie.
+
+Every constraint is read as h - s = 0 with a slack s in its region, and s is eliminated in
+closed form. Minimising <offset, h - s> + ρ/2 |h - s|² over s leaves the *residual* h - s and
+the *force* offset + ρ (h - s), which is the weight on ∇h. `seen` marks the components that
+count, and None marks all.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_sdd._arrays import Array, count_up, full_like, join, maximum, minimum, ratio, where
+
+Penalty = Any
+"""ρ: a number, or an array with one for each component."""
+
+
+class Region(ABC):
+    """A closed convex set of allowed constraint values."""
+
+    kind: ClassVar[str]
+    componentwise: ClassVar[bool] = True  # Whether each component is judged without the others.
+
+    @abstractmethod
+    def force(self, pull: Array, rho: Penalty, seen: Array | None = None) -> Array:
+        """The weight on ∇h, given `pull` = offset + ρh."""
+
+    @abstractmethod
+    def residual(
+        self, level: Array, offset: Array, rho: Penalty, seen: Array | None = None
+    ) -> Array:
+        """h - s at the best slack s. Needs ρ > 0."""
+
+    def excess(self, level: Tensor, seen: Tensor | None = None) -> Tensor:
+        """The constraint's value as users read it."""
+        return level if seen is None else torch.where(seen, level, 0.0)
+
+    def violation(self, level: Tensor, seen: Tensor | None = None) -> Tensor:
+        """How far each component is from being met."""
+        return self.excess(level, seen).clamp(min=0)
+
+    def least_violation(self, level: Tensor, error: Tensor, seen: Tensor) -> Tensor:
+        """The violation that is left if every component is off by its `error`, in its favour."""
+        return (self.violation(level, seen) - error).clamp(min=0)
+
+
+@dataclass(frozen=True)
+class Zero(Region):
+    """h = 0."""
+
+    kind = "equality"
+
+    def force(self, pull: Array, rho: Penalty, seen: Array | None = None) -> Array:
+        return pull
+
+    def residual(
+        self, level: Array, offset: Array, rho: Penalty, seen: Array | None = None
+    ) -> Array:
+        return level
+
+    def violation(self, level: Tensor, seen: Tensor | None = None) -> Tensor:
+        return self.excess(level, seen).abs()
+
+
+@dataclass(frozen=True)
+class NonPositive(Region):
+    """h ≤ 0."""
+
+    kind = "inequality"
+
+    def force(self, pull: Array, rho: Penalty, seen: Array | None = None) -> Array:
+        return maximum(pull, 0.0)
+
+    def residual(
+        self, level: Array, offset: Array, rho: Penalty, seen: Array | None = None
+    ) -> Array:
+        return maximum(level, -offset / rho)
+
+
+@dataclass(frozen=True)
+class Spread(Region):
+    """Within each run of `groups` components, max h - min h ≤ `bound`.
+
+    That holds exactly when some band of width `bound` contains them all, so one signed
+    multiplier per group stands for all the pairs.
+    """
+
+    kind = "parity"
+    componentwise = False
+
+    groups: int
+    bound: float
+
+    def force(self, pull: Array, rho: Penalty, seen: Array | None = None) -> Array:
+        if isinstance(rho, float | int) and rho == 0:
+            return pull
+        points, mass = pull / rho, _masses(pull, rho, seen)
+        return mass * (points - self._nearest(points, mass))
+
+    def residual(
+        self, level: Array, offset: Array, rho: Penalty, seen: Array | None = None
+    ) -> Array:
+        return level - self._nearest(level + offset / rho, _masses(level, rho, seen))
+
+    def _nearest(self, points: Array, mass: Array) -> Array:
+        """`points`, moved into the band at which those above it and those below pull equally."""
+        points, mass = points.reshape(-1, self.groups), mass.reshape(-1, self.groups)
+        # The net pull is piecewise linear and decreasing in the lower edge. It kinks where a
+        # point enters the band from above, and where it leaves the band below.
+        above, runs = points - self.bound, count_up(len(points), points)[:, None]
+        kinks = join([above, points])
+        order = kinks.argsort(1)
+        kinks, change = kinks[runs, order], join([-mass, mass])[runs, order]
+        slope = mass.sum(1)[:, None] + change.cumsum(1)
+        moment = (mass * above).sum(1)[:, None] + (change * kinks).cumsum(1)
+        piece = (moment > slope * kinks)[:, 1:-1].sum(1)[:, None]
+        root = ratio(moment[runs, piece], slope[runs, piece])
+        low = minimum(maximum(root, kinks[runs, piece]), kinks[runs, piece + 1])
+        return minimum(maximum(points, low), low + self.bound).reshape(-1)
+
+    def excess(self, level: Tensor, seen: Tensor | None = None) -> Tensor:
+        """Each group's largest difference from any other group, less the bound."""
+        return self._gaps(level, level, seen) - self.bound
+
+    def least_violation(self, level: Tensor, error: Tensor, seen: Tensor) -> Tensor:
+        return (self._gaps(level - error, level + error, seen) - self.bound).clamp(min=0)
+
+    def _gaps(self, least: Tensor, most: Tensor, seen: Tensor | None) -> Tensor:
+        least, most = least.view(-1, self.groups), most.view(-1, self.groups)
+        present = torch.ones_like(least, dtype=torch.bool) if seen is None else seen.view_as(least)
+        top = where(present, least, -math.inf).amax(1, keepdim=True)
+        bottom = where(present, most, math.inf).amin(1, keepdim=True)
+        return where(present, torch.maximum(top - most, least - bottom), 0.0).view(-1)
+
+
+@dataclass(frozen=True)
+class Joint(Region):
+    """Several regions, each over its own span of one vector."""
+
+    componentwise = False
+
+    parts: Sequence[tuple[slice, Region]]
+
+    def force(self, pull: Array, rho: Penalty, seen: Array | None = None) -> Array:
+        return join([region.force(*_cut(span, pull, rho, seen)) for span, region in self.parts])
+
+    def residual(
+        self, level: Array, offset: Array, rho: Penalty, seen: Array | None = None
+    ) -> Array:
+        given = level, offset, rho, seen
+        return join([region.residual(*_cut(span, *given)) for span, region in self.parts])
+
+    def violation(self, level: Tensor, seen: Tensor | None = None) -> Tensor:
+        return join([region.violation(*_cut(span, level, seen)) for span, region in self.parts])
+
+
+def joined(regions: Sequence[Region], spans: Sequence[slice]) -> Region:
+    """One region for neighbouring spans, in as few parts as will do."""
+    parts: list[tuple[slice, Region]] = []
+    for span, region in zip(spans, regions, strict=True):
+        if parts and parts[-1][1] == region:
+            span = slice(parts.pop()[0].start, span.stop)
+        parts.append((span, region))
+    return parts[0][1] if len(parts) == 1 else Joint(parts)
+
+
+def _masses(like: Array, rho: Penalty, seen: Array | None) -> Array:
+    masses = full_like(like, rho) if isinstance(rho, float | int) else rho
+    return masses if seen is None else masses * seen
+
+
+def _cut(span: slice, *arrays: Any) -> list[Any]:
+    return [x if x is None or isinstance(x, float | int) else x[span] for x in arrays]

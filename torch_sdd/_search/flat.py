@@ -1,0 +1,125 @@
+"""Blocks of weights seen as one vector."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sdd._sharding import laid_out_like, whole
+from torch_sdd.prox._block import apply, block_value
+from torch_sdd.prox._registry import is_builtin, operator_of
+
+_NO_STEP = 1e-30  # As its step vanishes, a prox becomes the projection onto the domain of g.
+
+
+class Block:
+    """One group's trainable weights, with g acting on them as a vector."""
+
+    def __init__(self, group: dict[str, Any]) -> None:
+        self.params: list[Tensor] = [p for p in group["params"] if p.requires_grad]
+        self.size = sum(p.numel() for p in self.params)
+        self.operator = operator = operator_of(group)
+        self.confines = operator is not None and operator.is_set is not False
+        self.convex = operator is None or operator.convex
+        self.separable = operator is not None and operator.separable and not operator.whole_block
+
+    def prox(self, vector: Tensor, step: float | Tensor) -> Tensor:
+        """`step` may have one entry per weight if the block is `separable`."""
+        if self.operator is None:
+            return vector
+        given = self._admit(vector)
+        steps = self._admit(step) if isinstance(step, Tensor) else step
+        moved = apply(self.operator, given, steps)
+        if not is_builtin(self.operator):
+            # Rounding to the weights' precision must not pass for a move.
+            parts = zip(moved, given, _shaped(vector, self.params), strict=True)
+            moved = [torch.where(new == old, exact, new.to(exact)) for new, old, exact in parts]
+        return torch.cat([part.reshape(-1) for part in moved])
+
+    def value(self, vector: Tensor) -> float:
+        """g at `vector`; 0 for a set."""
+        if self.operator is None or self.operator.is_set:
+            return 0.0
+        return float(block_value(self.operator, self._admit(vector)))
+
+    def _admit(self, vector: Tensor) -> list[Tensor]:
+        parts = _shaped(vector, self.params)
+        if self.operator is None or is_builtin(self.operator):
+            return parts
+        return [part.to(p.device, p.dtype) for part, p in zip(parts, self.params, strict=True)]
+
+
+class FlatBlocks:
+    """The trainable weights of some groups, joined in float32 or better.
+
+    With `precise`, vectors are in float64 wherever the device has it.
+    """
+
+    def __init__(self, groups: Sequence[dict[str, Any]], *, precise: bool = False) -> None:
+        self.blocks = [Block(group) for group in groups]
+        self.params = [p for block in self.blocks for p in block.params]
+        self.has_prox = any(block.operator is not None for block in self.blocks)
+        self.has_sets = any(block.confines for block in self.blocks)
+        dtypes = [p.dtype for p in self.params]
+        if any(dtype.is_complex for dtype in dtypes):
+            raise TypeError(
+                "solve, the line search and restore_feasibility need real parameters, got complex "
+                "ones. Keep a real tensor, and read it through torch.view_as_complex."
+            )
+        wide = precise and not any(p.is_mps for p in self.params)
+        self.dtype = reduce(torch.promote_types, dtypes, torch.float64 if wide else torch.float32)
+        self.eps = max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
+
+    def join(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """A new vector from one tensor per parameter. None stands for zeros."""
+        parts = []
+        for tensor, p in zip(tensors, self.params, strict=True):
+            part = whole(torch.zeros_like(p) if tensor is None else tensor.detach())
+            part = part.to_dense() if part.is_sparse else part
+            parts.append(part.reshape(-1).to(self.params[0].device, self.dtype))
+        return torch.cat(parts)
+
+    def read(self) -> Tensor:
+        return self.join(self.params)
+
+    def gradient(self) -> Tensor:
+        return self.join([p.grad for p in self.params])
+
+    @torch.no_grad()
+    def write(self, vector: Tensor) -> None:
+        for p, part in zip(self.params, _shaped(vector, self.params), strict=True):
+            p.copy_(laid_out_like(part.to(p.device), p))
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """`vector` as one tensor per parameter."""
+        parts = zip(self.params, _shaped(vector, self.params), strict=True)
+        return [laid_out_like(part.to(p.device, p.dtype), p) for p, part in parts]
+
+    def by_block(self, *vectors: Tensor) -> Iterator[tuple[Any, ...]]:
+        """Each block that has weights, with its part of each of `vectors`."""
+        sizes = [block.size for block in self.blocks]
+        parts = zip(self.blocks, *(vector.split(sizes) for vector in vectors), strict=True)
+        return (part for part in parts if part[0].size)
+
+    def prox(self, vector: Tensor, step: float) -> Tensor:
+        return torch.cat([block.prox(part, step) for block, part in self.by_block(vector)])
+
+    def project(self, vector: Tensor) -> Tensor:
+        """The nearest point at which every g_i is finite."""
+        if not self.has_sets:
+            return vector
+        parts = self.by_block(vector)
+        return torch.cat([b.prox(part, _NO_STEP) if b.confines else part for b, part in parts])
+
+    def contains(self, vector: Tensor) -> bool:
+        """Whether `vector` is in the sets, up to the rounding of a projection."""
+        if not self.has_sets:
+            return True
+        return bool((self.project(vector) - vector).norm() <= 64 * self.eps * vector.norm())
+
+
+def _shaped(vector: Tensor, params: Sequence[Tensor]) -> list[Tensor]:
+    parts = vector.split([p.numel() for p in params]) if params else ()
+    return [part.view(p.shape) for part, p in zip(parts, params, strict=True)]

@@ -1,0 +1,1 @@
+"""One optimizer step, from `augment` to the weights."""

@@ -1,0 +1,79 @@
+"""What happens to a batch that is not finite."""
+
+import math
+
+from torch import Tensor
+
+from torch_sdd import _checks
+from torch_sdd._autodiff import norms
+from torch_sdd._step.pending import Batch
+
+LONGEST_STREAK = 25
+
+
+class NonFinite(Exception):
+    """Leaves a step early. Its text says what was not finite."""
+
+
+class Guard:
+    def __init__(self, policy: str, unscaled: bool) -> None:
+        self.unscaled = unscaled  # Whether any constraint follows UDD, the likeliest cause.
+        self.policy = _checks.choice("on_nonfinite", policy, ("skip", "raise", "ignore"))
+        self.streak = 0
+
+    def check(self, batches: list[Batch], gradient_norms: list[list[Tensor]]) -> None:
+        """Raise `NonFinite` unless all is finite. This is an ordinary step's one host read."""
+        if self.policy == "ignore":
+            return
+        parts: list[Tensor] = []
+        for batch in batches:
+            parts += batch.checks
+        for block in gradient_norms:
+            parts += block
+        if parts and not all(map(math.isfinite, norms.stacked(parts).tolist())):
+            raise NonFinite(_culprit(batches))
+
+    def check_weights(self, params: list[Tensor]) -> None:
+        weights = [p.detach() for p in params]
+        if self.policy != "ignore" and not norms.total(norms.norms(weights)).isfinite():
+            raise NonFinite("a weight after the update")
+
+    def reject(self, cause: str, step: int) -> None:
+        """Warn of a skipped step, or raise if skipping is not allowed or has gone on too long."""
+        advice = "Check the data, lower the learning rate, and look for log(0) or sqrt(0)."
+        if self.unscaled:
+            advice += " Or unscaled dual descent has diverged: give it a far smaller step."
+        if self.policy == "raise":
+            raise FloatingPointError(
+                f"{cause} is NaN or infinite at step {step}; nothing was changed. {advice} "
+                'on_nonfinite="skip" passes over such batches.'
+            ) from None
+        self.streak += 1
+        if self.streak >= LONGEST_STREAK:
+            raise FloatingPointError(
+                f"{self.streak} steps in a row were skipped, the last because {cause} is NaN or "
+                f"infinite. The weights are those of the last good step. {advice}"
+            ) from None
+        message = f"Skipped a step because {cause} is NaN or infinite (non-finite)."
+        _checks.warn(message, RuntimeWarning)
+
+
+def _culprit(batches: list[Batch]) -> str:
+    for batch in batches:
+        readings = {
+            name: proposal.source.layout.unpack(proposal.reading, proposal.spans, name)
+            for proposal in batch.proposals.values()
+            for name in proposal.spans
+        }
+        bad = [f"constraint {n!r}" for n, r in readings.items() if not r.level.isfinite().all()]
+        bad += [
+            f"the weight of constraint {name!r}, unless it is negative,"
+            for name, reading in readings.items()
+            if reading.weight is not None and not reading.weight.sqrt().isfinite().all()
+        ]
+        if batch.loss is not None and not batch.loss.isfinite():
+            return "the loss" + "".join(f", like {name}," for name in bad[:1])
+        if bad:
+            return bad[0]
+    names = ", ".join(map(repr, readings))
+    return f"a gradient, of the loss or of a constraint ({names})," if names else "a gradient"

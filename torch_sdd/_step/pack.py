@@ -1,0 +1,286 @@
+"""The constraints that share a controller, as one vector with one state."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sdd import _arrays
+from torch_sdd._arrays import Array, as_tensor
+from torch_sdd._control.controller import (
+    Clock,
+    Controller,
+    Duals,
+    Outcome,
+    Probes,
+    Request,
+    Sample,
+    State,
+)
+from torch_sdd._control.history import History
+from torch_sdd._problem import regions, statistics
+from torch_sdd._problem.declare import Constraint
+from torch_sdd._problem.layout import Layout, Slot
+from torch_sdd._problem.observation import Measurement, Reading
+
+
+class Packed(NamedTuple):
+    """A state, and where each constraint lies in it."""
+
+    layout: Layout
+    state: State
+
+
+class Part(NamedTuple):
+    """One constraint's part of a state, as tensors."""
+
+    slot: Slot
+    rows: Any
+    history: History
+
+
+class Proposal(NamedTuple):
+    """A dual update that has been worked out, and not yet stored.
+
+    Attributes:
+        source: The state that it started from.
+        view: The state that it leads to, of the components in `reading` only.
+        probed: The shared state that probes gave, if any were taken.
+    """
+
+    source: Packed
+    reading: Reading
+    spans: Mapping[str, slice]
+    sample: Sample
+    view: State
+    force: Array
+    probed: Any = None
+
+
+class Pack:
+    """Holds the state, and shows the controller only the components being read.
+
+    `packed` is None until the first step, because only a reading tells a constraint's shape.
+    """
+
+    def __init__(
+        self, controller: Controller[Any, Any], constraints: dict[str, Constraint]
+    ) -> None:
+        self.controller = controller
+        self.constraints = constraints
+        self.packed: Packed | None = None
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every constraint has been measured."""
+        return self.packed is not None and len(self.packed.layout.slots) == len(self.constraints)
+
+    def prepared(
+        self, measurements: Mapping[str, Measurement], step: int, others: Sequence[Slot] = ()
+    ) -> Packed | None:
+        """The state, laid out anew if these, or the `others` seen on other ranks, need that."""
+        packed = self.packed
+        if not others and (packed.layout.fits(measurements) if packed else not measurements):
+            return packed
+        slots = [*others, *(Slot.of(name, m) for name, m in measurements.items())]
+        values = [m.value for m in measurements.values()]
+        widest = max(values, key=Tensor.element_size, default=None)
+        device = widest.device if widest is not None else packed and packed.layout.device
+        return self._grown(packed, slots, device or torch.device("cpu"), step)
+
+    def propose(
+        self,
+        source: Packed,
+        reading: Reading,
+        spans: Mapping[str, slice],
+        clock: Clock,
+        probe: Callable[[Request], Probes] | None,
+    ) -> Proposal:
+        """This step's dual update. Nothing is stored."""
+        controller, probed = self.controller, None
+        raw, (rows, shared, history) = self.view(source, reading, spans)
+        with np.errstate(all="ignore"):
+            sample = Sample(controller.admit(rows, raw.level), *raw[1:])
+            state = State(rows, shared, history.after(sample.level, sample.weight, sample.stale))
+            if probe is not None and (request := controller.request(state, sample, clock)):
+                probed = controller.calibrate(state, sample, probe(request), clock)
+                state = state._replace(shared=probed)
+            view, force = controller.update(state, sample, clock)
+        return Proposal(source, reading, spans, raw, view, force, probed)
+
+    def repeat(self, source: Packed, reading: Reading, spans: Mapping[str, slice]) -> Proposal:
+        """The force under the duals as they stand."""
+        sample, view = self.view(source, reading, spans)
+        with np.errstate(all="ignore"):
+            return Proposal(
+                source, reading, spans, sample, view, self.controller.force(view, sample)
+            )
+
+    def merged(self, proposals: Sequence[Proposal], batches: int, clock: Clock) -> Proposal:
+        """One update for all of a step's batches, from the state as it is now."""
+        last = proposals[-1]
+        if batches == 1 and (self.packed is None or last.source is self.packed):
+            return last
+        slots = [slot for p in proposals for slot in p.source.layout.slots.values()]
+        source = self._grown(self.packed, slots, last.source.layout.device, clock.step)
+        if last.probed is not None and source.layout.slots == last.source.layout.slots:
+            source = source._replace(state=source.state._replace(shared=last.probed))
+        readings = {
+            name: statistics.join(parts, batches)
+            for name in source.layout.slots
+            if (
+                parts := [
+                    p.source.layout.unpack(p.reading, p.spans, name)
+                    for p in proposals
+                    if name in p.spans
+                ]
+            )
+        }
+        return self.propose(source, *source.layout.repack(readings), clock, None)
+
+    def commit(self, proposal: Proposal) -> Callable[[], None]:
+        """Store an update. Returns the function that undoes this."""
+        before, (layout, state), view = self.packed, proposal.source, proposal.view
+        writes: list[tuple[Array, Array]] = []
+        if proposal.reading.indices is not None:
+            # Written in place, so that an indexed step costs by the batch and not by the size.
+            at = self._array(proposal.reading.indices)
+            for whole, new in zip(
+                (*state.rows, *state.history), (*view.rows, *view.history), strict=True
+            ):
+                writes.append((whole, whole[..., at]))
+                whole[..., at] = new
+            view = State(state.rows, view.shared, state.history)
+        self.packed = Packed(layout, view)
+
+        def undo() -> None:
+            self.packed = before
+            for whole, old in writes:
+                whole[..., at] = old
+
+        return undo
+
+    def view(
+        self, source: Packed, reading: Reading, spans: Mapping[str, slice]
+    ) -> tuple[Sample, State]:
+        """A reading as the controller takes it, and the state of its components."""
+        (layout, state), array, places = source, self._array, list(spans.values())
+        region = regions.joined([self.constraints[name]._region for name in spans], places)
+        sample = Sample(array(reading.level), region, places, layout.kinds)
+        if reading.weight is not None:
+            weight, stale = (
+                array(reading.weight),
+                None if reading.stale is None else array(reading.stale),
+            )
+            sample = sample._replace(weight=weight, seen=weight != 0, stale=stale)
+        if reading.indices is None:
+            return sample, state
+        kinds, coverage = map(array, layout.kinds_of(reading.indices, spans))
+        at = array(reading.indices)
+        rows, history = _at(state.rows, at), _at(state.history, at)
+        return sample._replace(kinds=kinds, coverage=coverage), State(rows, state.shared, history)
+
+    def penalty(self, proposal: Proposal) -> Tensor:
+        """What these constraints add to the loss in K."""
+        with np.errstate(all="ignore"):
+            return as_tensor(self.proposed(proposal).penalty(proposal.sample))
+
+    def gap(self, proposal: Proposal) -> float:
+        """|h|, with the slack eliminated."""
+        residual = self.proposed(proposal).residual(proposal.sample)
+        return float(_arrays.norm(proposal.sample.where_seen(residual, 0.0)))
+
+    def proposed(self, proposal: Proposal) -> Duals:
+        return self.controller.duals(proposal.view.rows, proposal.view.shared)
+
+    def conclude(self, proposal: Proposal, outcome: Outcome) -> float:
+        """Let a stage end. Returns the |h| under which the next step should start."""
+        assert self.packed is not None
+        state = self.controller.conclude(self.packed.state, proposal.view, proposal.sample, outcome)
+        self.packed = Packed(self.packed.layout, state)
+        return self.controller.restart_within(state, outcome.steps)
+
+    def parts(self, packed: Packed | None) -> dict[str, Part]:
+        """Each constraint's state, which shares memory with the whole."""
+        if packed is None:
+            return {}
+        layout, (rows, _, history) = packed
+        rows, history, found = _each(rows, as_tensor), _each(history, as_tensor), {}
+        for name, span in layout.spans.items():
+            found[name] = Part(layout.slots[name], _at(rows, span), _at(history, span))
+        return found
+
+    def duals(self, part: Part) -> Duals:
+        assert self.packed is not None
+        return self.controller.duals(part.rows, self.packed.state.shared)
+
+    def new_part(self, slot: Slot, duals: Duals | None = None) -> Part:
+        """The state of a constraint that is new, or that goes on from `duals`."""
+        zeros = torch.zeros(slot.size, dtype=slot.dtype, device="cpu")
+        if duals is None:
+            dual = self.controller.rule._start(slot.name, zeros)
+            duals = Duals(zeros, dual, dual, zeros)
+        return Part(slot, self.controller.resume(duals), History.start(zeros))
+
+    def assembled(self, parts: Mapping[str, Part], shared: Any, device: torch.device) -> Packed:
+        """A new state of these parts. Like regions are neighbours, so that one call serves them."""
+        names = [name for name in self.constraints if name in parts]
+        names.sort(key=lambda name: self.constraints[name]._region.kind)
+        layout = Layout([parts[name].slot for name in names], device)
+
+        def joined(pieces: list[Any]) -> Any:
+            columns = ([x.to(device, layout.dtype) for x in xs] for xs in zip(*pieces, strict=True))
+            return type(pieces[0])(*(self._own(torch.cat(column, -1)) for column in columns))
+
+        rows, history = ([getattr(parts[n], field) for n in names] for field in ("rows", "history"))
+        return Packed(layout, State(joined(rows), shared, joined(history)))
+
+    def _grown(
+        self, packed: Packed | None, slots: Iterable[Slot], device: torch.device, step: int
+    ) -> Packed:
+        known = dict(packed.layout.slots) if packed else {}
+        for slot in slots:
+            known.get(slot.name, slot).check(slot.shape, slot.indexed)
+            known[slot.name] = slot
+        if packed and known == packed.layout.slots and device == packed.layout.device:
+            return packed
+        old = self.parts(packed)
+        parts = {
+            n: old[n]._replace(slot=s) if n in old else self.new_part(s) for n, s in known.items()
+        }
+        if packed is None:
+            return self.assembled(parts, self.controller.begin(step, None), device)
+        shared = packed.state.shared
+        return self.assembled(
+            parts, shared if len(old) == len(parts) else self.controller.grown(shared), device
+        )
+
+    def _array(self, tensor: Tensor) -> Array:
+        return _arrays.shared_with_numpy(tensor) if self.controller.for_minibatches else tensor
+
+    def _own(self, tensor: Tensor) -> Array:
+        """The same, but it may be written to."""
+        return tensor if self._array(tensor) is tensor else tensor.numpy()
+
+
+def packs_of(
+    constraints: Mapping[str, Constraint], controllers: Mapping[str, Controller[Any, Any]]
+) -> list[Pack]:
+    """One pack for each distinct controller."""
+    packs: list[Pack] = []
+    for name, controller in controllers.items():
+        pack = next((pack for pack in packs if pack.controller == controller), None)
+        if pack is None:
+            packs.append(pack := Pack(controller, {}))
+        pack.constraints[name] = constraints[name]
+    return packs
+
+
+def _at(arrays: Any, components: Any) -> Any:
+    return _each(arrays, lambda array: array[..., components])
+
+
+def _each(arrays: Any, function: Callable[[Array], Array]) -> Any:
+    return type(arrays)(*map(function, arrays))

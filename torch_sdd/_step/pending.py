@@ -1,0 +1,118 @@
+"""The batches that the next step will act on.
+
+A batch counts from the moment its gradient flows, and stops counting when the gradients are
+cleared. So it makes no difference whether `zero_grad` comes before or after `augment`, a result
+that never sees `backward` leaves no trace, and neither does a step that a GradScaler skips.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.utils.hooks import RemovableHandle
+
+from torch_sdd._autodiff.graph import trainable
+from torch_sdd._control.watchdog import Tally
+from torch_sdd._sharding import gathered, has_unreduced_gradients, local
+from torch_sdd._step.pack import Pack, Proposal
+
+
+@dataclass(eq=False, slots=True)
+class Batch:
+    """One evaluation of the problem, detached.
+
+    Attributes:
+        loss: The mean over the ranks, of which `own_loss` is this rank's.
+        proposals: The dual update that it would bring to each pack.
+        checks: Numbers that are finite if and only if the batch is.
+        tallies: Who was in it, for the constraints that say.
+        total: The value that `augment` returned.
+    """
+
+    loss: Tensor | None
+    own_loss: Tensor | None
+    proposals: dict[Pack, Proposal]
+    checks: list[Tensor]
+    tallies: dict[str, Tally]
+    total: Tensor | None = None
+    backward_pass: int | None = None
+
+
+class Pending:
+    def __init__(self, base: Optimizer) -> None:
+        self._base = base
+        self._batches: list[Batch] = []
+        self.awaits_backward = False
+        # The gradients' version counters after the last backward. None until two backward
+        # passes have met in one step, so that a loop without accumulation pays nothing.
+        self._versions: list[int] | None = None
+        self._trap: RemovableHandle | None = None
+
+    def watch(self, total: Tensor, batch: Batch) -> None:
+        """Count `batch` once a gradient flows through `total`."""
+        self.awaits_backward = True
+        assert total.grad_fn is not None
+        total.grad_fn.register_prehook(partial(self._arrive, batch))
+
+    @property
+    def latest(self) -> Batch:
+        """The batch whose gradient flowed last."""
+        return self._batches[-1]
+
+    def take(self) -> list[Batch]:
+        if self._trap is not None:
+            self._trap.remove()
+            self._trap = None
+        batches, self._batches = self._batches, []
+        return batches
+
+    def expect_skip(self) -> None:
+        """The step may never come, and the next backward may be a plain one: listen for it."""
+        if not self._batches or self._trap is not None:
+            return
+        witness = next((p for p in trainable(self._base) if p.grad is not None), None)
+        if witness is not None:
+            leaf = next(iter(gathered([witness])), witness)
+            self._trap = leaf.register_hook(partial(self._drop_if_cleared, witness))
+
+    def _drop_if_cleared(self, witness: Tensor, _: Tensor) -> None:
+        if witness.grad is None or _is_zero(witness.grad):
+            self.take()
+
+    def _arrive(self, batch: Batch, _: object) -> None:
+        if batch.backward_pass is not None:
+            return
+        batch.backward_pass = torch._C._current_graph_task_id()
+        self.awaits_backward = False
+        if self._batches and self._batches[-1].backward_pass != batch.backward_pass:
+            earlier = self.take()
+            self._batches = [] if self._gradients_were_cleared() else earlier
+            self._versions = []
+        self._batches.append(batch)
+        if self._versions is not None:
+            # Queued twice, so as to run after DDP has written the reduced gradients.
+            queue = torch.autograd.Variable._execution_engine.queue_callback
+            queue(partial(queue, self._note_versions))
+
+    def _note_versions(self) -> None:
+        self._versions = [p.grad._version for p in trainable(self._base) if p.grad is not None]
+
+    def _gradients_were_cleared(self) -> bool:
+        """Catches `model.zero_grad()`, which the optimizer does not hear of."""
+        params = trainable(self._base)
+        if has_unreduced_gradients(params):
+            return False
+        grads = [p.grad for p in params if p.grad is not None]
+        if not grads:
+            return True
+        # Gradients that nothing has written to were not cleared, even if they are all zero.
+        versions = [grad._version for grad in grads]
+        if 0 in versions or versions == self._versions:
+            return False
+        return all(map(_is_zero, sorted(grads, key=Tensor.numel)))
+
+
+def _is_zero(grad: Tensor) -> bool:
+    return not (grad._values() if grad.is_sparse else local(grad)).any()

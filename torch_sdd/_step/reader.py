@@ -1,0 +1,100 @@
+"""Calls the user's constraints, and checks that what comes back can be trained on."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_sdd._autodiff import graph
+from torch_sdd._problem.declare import Constraint, check_spelling, measure
+from torch_sdd._problem.observation import Measurement
+from torch_sdd._problem.statistics import Ranks
+from torch_sdd._sharding import is_sharded, keep_gradients_sharded, whole
+
+
+class Reader:
+    """Remembers what it has checked, so that an ordinary step checks nothing twice."""
+
+    def __init__(self, constraints: dict[str, Constraint], base: Optimizer, ranks: Ranks) -> None:
+        self.constraints, self._base, self.ranks = constraints, base, ranks
+        self._connected: set[str] = set()
+        self._spelt_right: set[tuple[str, ...]] = set()
+        self._sharded = False
+
+    def measure(self, inputs: Mapping[str, Any]) -> dict[str, Measurement]:
+        measurements = measure(self.constraints, inputs)
+        if tuple(inputs) not in self._spelt_right:
+            check_spelling(self.constraints, inputs)
+            self._spelt_right.add(tuple(inputs))
+        return measurements
+
+    def check_needs_no_inputs(self, awaits_backward: bool) -> None:
+        for name, constraint in self.constraints.items():
+            if constraint._required:
+                wanted = ", ".join(f"{key}=..." for key in constraint._required)
+                cause = (
+                    "backward() was not called on the tensor that augment() returned"
+                    if awaits_backward
+                    else "no augment() came between the last zero_grad() or step() and this one"
+                )
+                raise RuntimeError(
+                    f"constraint {name!r} takes inputs, but {cause}. Call "
+                    f"opt.augment(loss, {wanted}).backward() in place of loss.backward()."
+                )
+
+    def check_paths(self, measurements: Mapping[str, Measurement]) -> None:
+        for name, measurement in measurements.items():
+            if name not in self._connected or not measurement.value.requires_grad:
+                self._check_path(name, measurement)
+        if self._sharded:
+            keep_gradients_sharded(graph.trainable(self._base))
+
+    def _check_path(self, name: str, measurement: Measurement) -> None:
+        params = graph.trainable(self._base)
+        self._sharded = any(map(is_sharded, params))
+        if graph.depends_on(measurement.value, params):
+            self._check_shards(name, measurement, params)
+            self._connected.add(name)
+        elif name in self._connected and not measurement.value.isfinite().all():
+            return  # A bad batch, which the step will skip.
+        elif measurement.weight is None or measurement.weight.any():
+            raise ValueError(
+                f"constraint {name!r} has no gradient path to the optimizer's parameters. "
+                "Look for .detach(), no_grad, a hard threshold, frozen weights or another "
+                "model's weights. For a value with no gradient, return "
+                "Observation(smooth_stand_in, exact=value)."
+            )
+
+    def _check_shards(self, name: str, measurement: Measurement, params: list[Tensor]) -> None:
+        """A shard's gradient is not averaged, so each rank must put the same force on it."""
+        uneven = measurement.weight is not None or measurement.indices is not None
+        uneven = uneven and bool(self.constraints[name]._required) and self.ranks.count > 1
+        shards = [p for p in params if is_sharded(p)] if uneven else []
+        if shards and graph.reaches(measurement.value, shards):
+            raise NotImplementedError(
+                f"constraint {name!r} has a weight or an index and also reads a sharded "
+                "parameter directly, whose gradient would not be pooled over the ranks. Compute "
+                "that term in the module's forward, and pass it to augment() as an input."
+            )
+
+
+def scalar(loss: Any) -> Tensor:
+    if not isinstance(loss, Tensor):
+        raise TypeError(f"loss must be a tensor, got {type(loss).__name__}.")
+    if loss.numel() != 1:
+        raise ValueError(
+            f"loss must have one element, got shape {tuple(loss.shape)}. Reduce it with .mean()."
+        )
+    return whole(loss).reshape(()) if loss.dim() else whole(loss)
+
+
+def scalar_or_none(returned: Any, base: Optimizer) -> Tensor | None:
+    """What a closure returned, if that is one number."""
+    if isinstance(returned, float | int):
+        device = base.param_groups[0]["params"][0].device
+        dtype = torch.float64 if device.type == "cpu" else torch.float32
+        return torch.full((), returned, dtype=dtype, device=device)
+    is_number = isinstance(returned, Tensor) and returned.numel() == 1
+    return whole(returned.detach()).reshape(()) if is_number else None

@@ -1,0 +1,295 @@
+"""One pass over the blocks, in the order and by the means that the user chose."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+from torch.optim import LBFGS, SGD, Optimizer
+from torch.utils._pytree import tree_map_only
+
+from torch_sdd import _checks
+from torch_sdd._autodiff import graph
+from torch_sdd._autodiff import norms as gradient_norms
+from torch_sdd._search import certificate, line_search
+from torch_sdd._sharding import local, reject_flattened
+from torch_sdd._step import proximal
+from torch_sdd._step.backup import Backup
+from torch_sdd._step.step_rules import LipschitzStep
+from torch_sdd.prox._block import apply
+from torch_sdd.prox._registry import is_builtin, operator_of
+
+Group = dict[str, Any]
+Stationarity = list[list[Tensor]]
+"""For each block, the norms of the parts of its stationarity residual."""
+
+
+class Subproblem(Protocol):
+    """K(x, μ) at this step's μ and ρ. On entry to a sweep, `.grad` holds its gradient."""
+
+    def value(self) -> Tensor:
+        """K at the point of the last evaluation."""
+
+    def evaluate(self) -> Tensor:
+        """Run the closure again, and return K, which may be NaN."""
+
+    def refresh(self) -> None:
+        """Run the closure again, at a point where K must be finite."""
+
+    def coefficients(self) -> tuple[dict[str, Tensor], dict[str, float]]:
+        """Each constraint's μ and ρ."""
+
+
+def block_name(index: int, group: Group) -> str:
+    return str(group.get("name", f"block{index}"))
+
+
+class Sweep:
+    """Moves the weights, through the base optimizer, a line search or the blocks' minimizers."""
+
+    def __init__(self, base: Any, lr: Any, order: str) -> None:
+        self.order = _checks.choice("sweep", order, ("jacobi", "gauss-seidel"))
+        self.step_rule = lr if isinstance(lr, LipschitzStep) else None
+        self.searches = lr is None and not isinstance(base, Optimizer)
+        self.base: Optimizer = _base_optimizer(base, lr)
+        self.automatic: list[str] | None = (
+            None  # The constraints without a rho; None if none at all.
+        )
+        self.accelerate = False  # Whether a search may take quasi-Newton steps.
+        self.memory: dict[str, Any] = {}  # Each search's.
+        self.state_is_placeholder = False  # Whether the base's state is there only to be loaded.
+        self.may_fail_midway = False  # Whether user code runs after the first weight has moved.
+        self._checked: list[tuple[int, ...]] = []
+        self._is_plain = False  # Whether a sweep is just the base's step.
+
+    @property
+    def solves_subproblems(self) -> bool:
+        """Whether steps compare values of K, so that the problem must be a full-batch one."""
+        return self.searches or isinstance(self.base, LBFGS)
+
+    def describe(self) -> str:
+        step = "line search" if self.searches else self.step_rule or type(self.base).__name__
+        blocks = []
+        for index, group in enumerate(self.base.param_groups):
+            operator = operator_of(group)
+            size = sum(p.numel() for p in group["params"])
+            prox = "" if operator is None else f", {operator!r}"
+            blocks.append(f"{block_name(index, group)} ({size:,} weights{prox})")
+        return f"{step}, {self.order} over {', '.join(blocks)}"
+
+    def check(self, *, has_closure: bool) -> None:
+        if not has_closure and (reason := self._why_closure()):
+            raise RuntimeError(
+                f"{reason}, so call step(closure), with a closure that zeroes the gradients, "
+                "computes the loss, calls backward and returns the value."
+            )
+        self.check_blocks()
+
+    def check_blocks(self) -> None:
+        """Check the blocks if they have changed, which users and frameworks do in place."""
+        groups = self.base.param_groups
+        marks = [(id(g["params"]), id(g.get("prox")), id(g.get("minimizer"))) for g in groups]
+        if marks == self._checked:
+            return
+        reject_flattened([p for group in groups for p in group["params"]])
+        for index, group in enumerate(groups):
+            proximal.check_block(self.base, group, index)
+            minimizer = group.get("minimizer")
+            if minimizer is not None and not callable(minimizer):
+                raise TypeError(
+                    f'"minimizer" of block {index} must be a function of (duals, rho) that '
+                    f"updates the block in place, got {minimizer!r}."
+                )
+            if minimizer is not None and self.order == "jacobi" and len(groups) > 1:
+                raise ValueError(
+                    f'block {index} has a "minimizer", which sees the other blocks as they now '
+                    'are. Pass sweep="gauss-seidel".'
+                )
+        if self.automatic is not None and any(group.get("maximize") for group in groups):
+            raise ValueError(
+                "base has maximize=True, which would maximise the violations too. Negate the "
+                "loss instead."
+            )
+        minimizes = any(group.get("minimizer") for group in groups)
+        if self.automatic and (self.step_rule or minimizes):
+            raise ValueError(
+                f"constraint {self.automatic[0]!r} has no rho, but a LipschitzStep or a block's "
+                '"minimizer" works from a given one. Pass a number or a schedule as rho.'
+            )
+        operators = [operator for group in groups if (operator := operator_of(group))]
+        reevaluates = minimizes or self._why_closure() is not None
+        self.may_fail_midway = reevaluates or not all(map(is_builtin, operators))
+        self._is_plain = not (reevaluates or operators or self.step_rule)
+        self._checked = list(marks)
+
+    def initialises_state(self) -> bool:
+        """Take the empty step by which torch.distributed.checkpoint creates state, if it is one."""
+        base = self.base
+        if base.state or not all(_is_zero(group.get("lr")) for group in base.param_groups):
+            return False
+        grads = [p.grad for p in graph.trainable(base)]
+        if any(g is None or g.is_sparse or local(g).any() for g in grads):
+            return False
+        if isinstance(base, LBFGS):
+            raise NotImplementedError(
+                "torch.distributed.checkpoint cannot restore LBFGS, whose history a new optimizer "
+                "has no room for. Use torch.save(opt.state_dict(), path)."
+            )
+        if not self.searches:
+            base.step()
+            for group in base.param_groups:
+                proximal.init_state(base, group)
+        # Adam has now counted a step, so the first real one must start from nothing again.
+        # The zeros tell a load whether real values have since been written over them.
+        for entry in base.state.values():
+            entry.update(tree_map_only(Tensor, torch.zeros_like, dict(entry)))
+        self.state_is_placeholder = bool(base.state)
+        return True
+
+    def begin(self, backup: Backup | None) -> Callable[[], None]:
+        """Get ready to move. Returns the function that undoes the sweep, if it fails."""
+        # Their entries are replaced and never written into, so shallow copies will do.
+        memory = {key: dict(search) for key, search in self.memory.items()}
+        placeholder = dict(self.base.state) if self.state_is_placeholder else None
+        if placeholder is not None:
+            self.base.state.clear()
+            self.state_is_placeholder = False
+
+        def undo() -> None:
+            self.memory, self.state_is_placeholder = memory, placeholder is not None
+            if backup is not None:
+                backup.restore()
+            elif placeholder is not None:
+                self.base.state.update(placeholder)
+
+        return undo
+
+    def regulariser(self) -> list[Tensor]:
+        """g_i(x_i) for each block that has a prox."""
+        return [
+            proximal.regulariser(operator, group["params"])
+            for group in self.base.param_groups
+            if (operator := operator_of(group)) is not None
+        ]
+
+    def run(self, problem: Subproblem, norms: Stationarity) -> Stationarity:
+        """Update every block once. `norms` are those of the gradients on entry."""
+        groups = self.base.param_groups
+        if self._is_plain:
+            self.base.step()
+            return norms
+        if self.step_rule is not None:
+            duals, rho = problem.coefficients()
+            dual_norm = gradient_norms.total([dual.norm() for dual in duals.values()])
+            size = self.step_rule(float(dual_norm), max(rho.values(), default=0.0))
+            for group in groups:
+                group["lr"] = size
+        if not any(group.get("minimizer") for group in groups) and self.order == "jacobi":
+            return self._descend(groups, problem, norms, "all")
+        # Measured before anything moves, so that a minimizer costs no evaluation.
+        found = [[_prox_residual(group)] if group.get("minimizer") else [] for group in groups]
+        current = True
+        for index, group in enumerate(groups):
+            if group.get("minimizer"):
+                group["minimizer"](*problem.coefficients())
+                current = False
+                continue
+            if not current:
+                problem.refresh()
+            own = gradient_norms.norms([p.grad for p in group["params"] if p.grad is not None])
+            (found[index],) = self._descend([group], problem, [own], str(index))
+            current = self.searches  # A search ends with an evaluation at its new point.
+        # Later blocks have changed the earlier ones' gradients.
+        return _certified(groups) if current else found
+
+    def _why_closure(self) -> str | None:
+        """What needs `step(closure)`, if anything does."""
+        if self.order == "gauss-seidel":
+            return 'sweep="gauss-seidel" takes a new gradient for each block'
+        if self.searches:
+            return "lr=None searches for the step size (a number for lr does not)"
+        return "LBFGS evaluates the loss many times" if isinstance(self.base, LBFGS) else None
+
+    def _descend(
+        self, groups: list[Group], problem: Subproblem, norms: Stationarity, key: str
+    ) -> Stationarity:
+        """A gradient step and a prox on `groups`, from the gradients at hand."""
+        if self.searches:
+            memory = self.memory.setdefault(key, {})
+            line_search.search(groups, problem.value(), problem.evaluate, memory, self.accelerate)
+            return _certified(groups)
+        if isinstance(self.base, LBFGS):
+            self.base.step(_reusing_first(problem))
+            return norms
+        with_prox = [k for k, group in enumerate(groups) if group.get("prox") is not None]
+        for k in with_prox:
+            proximal.feed_back(self.base, groups[k])
+        if len(groups) == len(self.base.param_groups):
+            self.base.step()
+        else:
+            with _only(groups, self.base):
+                self.base.step()
+        stationarity = list(norms)
+        for k in with_prox:
+            stationarity[k] = [proximal.prox_step(self.base, groups[k])]
+        return stationarity
+
+
+def _base_optimizer(base: Any, lr: Any) -> Optimizer:
+    if isinstance(base, Optimizer):
+        if lr is not None:
+            raise ValueError(
+                f"lr={lr!r} applies to bare parameters only. Set it on the "
+                f"{type(base).__name__} that you wrap."
+            )
+        return base
+    if isinstance(base, type | torch.nn.Module):
+        raise TypeError(
+            "base must be an optimizer instance, parameters or parameter groups, got "
+            f"{base if isinstance(base, type) else type(base).__name__}. "
+            "Pass, say, torch.optim.Adam(model.parameters())."
+        )
+    if lr is None or isinstance(lr, LipschitzStep):
+        return SGD(base, lr=1.0)
+    return SGD(base, lr=_checks.number("lr", lr, above=0))
+
+
+def _is_zero(lr: Any) -> bool:
+    # torch.distributed.checkpoint puts its zero on the CPU, so no other rate need be read.
+    return (not isinstance(lr, Tensor) or lr.is_cpu) and bool(lr == 0)
+
+
+def _certified(groups: list[Group]) -> Stationarity:
+    return [[certificate.stationarity(group)] for group in groups]
+
+
+def _prox_residual(group: Group) -> Tensor:
+    """|x - prox(x - ∇K)|, which is 0 where the block is stationary."""
+    params = [p for p in group["params"] if p.grad is not None]
+    operator = operator_of(group)
+    parts = [p.grad for p in params]
+    if operator is not None and params:
+        moved = apply(operator, [p - p.grad for p in params], 1.0)
+        parts = [p - new for p, new in zip(params, moved, strict=True)]
+    return gradient_norms.total(gradient_norms.norms(parts))
+
+
+def _reusing_first(problem: Subproblem) -> Callable[[], Tensor]:
+    """A closure for LBFGS, whose first call asks for what the step has just computed."""
+    calls = iter([problem.value])
+    return lambda: next(calls, problem.evaluate)()
+
+
+@contextmanager
+def _only(groups: list[Group], base: Optimizer) -> Iterator[None]:
+    """Hide the other blocks' gradients, so that the base optimizer passes over them."""
+    others = [g for g in base.param_groups if not any(g is group for group in groups)]
+    hidden = [(p, p.grad) for group in others for p in group["params"]]
+    for p, _ in hidden:
+        p.grad = None
+    try:
+        yield
+    finally:
+        for p, grad in hidden:
+            p.grad = grad
