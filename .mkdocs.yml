@@ -26,6 +26,7 @@ nav:
       - Frameworks: frameworks.md
       - Troubleshooting: troubleshooting.md
       - Moving from Cooper: cooper.md
+      - Upgrading: upgrading.md
   - Background:
       - The method: method.md
       - The paper's experiments: paper.md

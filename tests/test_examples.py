@@ -39,6 +39,7 @@ def run(path, *arguments):
 
 def test_discovery_finds_each_kind_of_program():
     assert {"examples.pruning", "examples.paper.qcqp", "examples.benchmarks"} <= set(EXAMPLES)
+    assert {"examples.safe_rl", "examples.fine_tuning"} <= set(EXAMPLES)
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
