@@ -4,7 +4,7 @@ import argparse
 import re
 
 from examples import common
-from examples.benchmarks import bases, cost, fairness, report, store
+from examples.benchmarks import bases, cost, fairness, report, store, sweep
 from examples.benchmarks.peers.search import search_all
 from examples.benchmarks.quality import Runner, select
 from examples.benchmarks.tasks import CASES
@@ -17,6 +17,7 @@ ON_TASKS = {
     "units": (Runner.units, report.variants),
     "naming": (Runner.naming, report.variants),
     "restoration": (Runner.restoration, report.variants),
+    "constants": (sweep.run, sweep.show),
 }
 PARTS = ON_TASKS | {
     "bases": (lambda runner: bases.compare(runner.quick), report.bases),
