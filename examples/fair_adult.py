@@ -46,7 +46,8 @@ def train(
     constraints = {}
     if bound is not None:
         constraints["parity"] = sdd.fairness.DemographicParity(2, bound, tol=0.005)
-    opt = sdd.ConstrainedOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3), constraints)
+    base = torch.optim.Adam(model.parameters(), lr=3e-3)
+    opt = sdd.ConstrainedOptimizer(base, constraints, total_steps=steps)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, steps)
     if log_dir is not None:
         sdd.TensorBoardLogger(opt, log_dir, every=10)

@@ -95,7 +95,7 @@ def test_a_released_checkpoint_loads_and_trains_on(version, name):
     assert torch.cat(params).tolist() == pytest.approx(solution, abs=0.02)
 
 
-VERSIONS = [1]
+VERSIONS = [1, 2]
 # Between machines, float32 differs in its last places.
 TOLERANCE = {torch.float64: 1e-9, torch.float32: 2e-6}
 
@@ -144,13 +144,19 @@ class Recording:
         return (path - self.expected["next weights"]).abs().max().item()
 
     def jumps(self, model, opt):
-        """How far each constraint's value on all the data moves in the next steps."""
+        """How far each constraint's value on all the data moves in the next steps.
+
+        Without an anchor, the resting point follows the law's ρ. There only a rise counts.
+        """
+        size = torch.abs if self.problem.options.get("anchor", True) else torch.relu
+        if size is torch.relu:
+            assert all(h > 0 for h in opt.evaluate(**model.everything()[1]).values())
         values = [opt.evaluate(**model.everything()[1])]
         for step in self.problem.next_steps:
             self.problem.step(model, opt, step)
             values.append(opt.evaluate(**model.everything()[1]))
         return {
-            name: max((later[name] - first).abs().max().item() for later in values)
+            name: max(size(later[name] - first).max().item() for later in values)
             for name, first in values[0].items()
         }
 

@@ -15,6 +15,8 @@ from torch import Tensor
 Array = Any
 """A numpy array or a tensor, of one dimension unless it is said otherwise."""
 
+_NUMPY = frozenset({np.ndarray, np.float32, np.float64, float})  # Faster to test than Tensor.
+
 
 def shared_with_numpy(tensor: Tensor) -> Array:
     """A view of a tensor on the CPU. A tensor elsewhere is returned as it is: nothing is read."""
@@ -44,15 +46,15 @@ def full_like(model: Array, value: float) -> Array:
 
 
 def maximum(array: Array, floor: Array | float) -> Array:
-    return array.clamp(min=floor) if isinstance(array, Tensor) else np.maximum(array, floor)
+    return np.maximum(array, floor) if type(array) in _NUMPY else array.clamp(min=floor)
 
 
 def minimum(array: Array, ceiling: Array | float) -> Array:
-    return array.clamp(max=ceiling) if isinstance(array, Tensor) else np.minimum(array, ceiling)
+    return np.minimum(array, ceiling) if type(array) in _NUMPY else array.clamp(max=ceiling)
 
 
 def sign(array: Array) -> Array:
-    return array.sign() if isinstance(array, Tensor) else np.sign(array)
+    return np.sign(array) if type(array) in _NUMPY else array.sign()
 
 
 def where(condition: Array, chosen: Array | float, otherwise: Array | float) -> Array:
@@ -65,7 +67,7 @@ def ratio(total: Array, weight: Array) -> Array:
 
 
 def norm(array: Array) -> Array:
-    return (array * array).sum() ** 0.5 if isinstance(array, Tensor) else array.dot(array) ** 0.5
+    return array.dot(array) ** 0.5
 
 
 def add_product(base: Array, factor: Array | float, array: Array, scale: float = 1.0) -> Array:
@@ -78,7 +80,7 @@ def add_product(base: Array, factor: Array | float, array: Array, scale: float =
 
 
 def stack(arrays: Sequence[Array]) -> Array:
-    return torch.stack(list(arrays)) if isinstance(arrays[0], Tensor) else np.array(arrays)
+    return np.array(arrays) if type(arrays[0]) in _NUMPY else torch.stack(list(arrays))
 
 
 def join(arrays: Sequence[Array]) -> Array:

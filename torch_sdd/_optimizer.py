@@ -150,7 +150,8 @@ class ConstrainedOptimizer(Optimizer):
         """Update the blocks, take their prox steps, and update the duals once.
 
         Without a preceding `augment`, this adds the constraints' gradients itself, which works
-        for constraints that take no inputs. If it raises, weights and state are unchanged.
+        for constraints that take no inputs. If it raises, weights and state are unchanged; but a
+        `ConstraintWarning` that you have made an error comes after a whole step.
 
         Args:
             closure: Zeroes the gradients, computes the loss, calls `augment` and `backward`,

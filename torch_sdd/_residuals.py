@@ -20,7 +20,7 @@ class Residuals:
         violation: For each constraint, its worst component's violation on that step's batch,
             or on the last batch that measured it. One that was never measured is left out.
         average_violation: The same for the mean of about the last 100 batches, or the last
-            fifth of a short run. This is the figure to watch when batches are noisy. An indexed
+            fifth of fewer than 500. This is the figure to watch when batches are noisy. An indexed
             constraint takes each component's last reading.
         tol: The tolerance of each constraint that has one.
         rho: Each constraint's penalty ρ; the largest, where components have their own.

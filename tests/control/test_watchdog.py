@@ -55,3 +55,80 @@ def test_a_constant_classifier(bias, count):
     )
     assert len(found) == count
     assert all("'parity'" in message and "constant classifier" in message for message in found)
+
+
+def out_of_reach(tol=0.01, **options):
+    """Adam moves x by at most 0.001 a step, and it is 5 away."""
+    x = leaf(0.0)
+    return x, adam([x], {"far": sdd.Equality(lambda: x.sum() - 5, tol=tol)}, lr=1e-3, **options)
+
+
+@pytest.mark.parametrize("tol", [None, 0.01])
+@pytest.mark.parametrize(("total", "text"), [(120, "at total_steps"), (None, "decayed away")])
+def test_a_run_that_ends_outside_says_so(total, text, tol):
+    x, opt = out_of_reach(tol, total_steps=total)
+    (message,) = messages(opt, lambda: x.square().sum(), 120)
+    assert "'far'" in message and text in message and "about 4.9" in message
+    assert "infeasible" not in message and "Train for longer" in message
+
+
+def test_the_end_comes_with_the_loops_last_step_though_some_were_skipped():
+    x, opt = out_of_reach(total_steps=20)
+    poisons = iter([0.0] * 5 + [torch.nan] * 2 + [0.0] * 20)
+    (message,) = messages(opt, lambda: x.square().sum() * (1 + next(poisons)), 20)
+    assert "at total_steps" in message and opt.residuals().step == 18
+
+
+def test_noise_alone_is_not_reported():
+    torch.manual_seed(0)
+    x = leaf(0.0)
+    noisy = sdd.Equality(lambda: x.sum() - 1 + 0.1 * torch.randn(()), tol=0.03)
+    opt = adam([x], {"h": noisy}, total_steps=600)
+    assert not messages(opt, lambda: x.square().sum(), 600)
+    assert abs(x.item() - 1) < 0.03
+
+
+def test_a_constraint_that_was_never_measured():
+    x = leaf(1.0)
+    opt = adam([x], {"idle": lambda: None}, total_steps=5)
+    (message,) = messages(opt, lambda: x.square().sum(), 5)
+    assert "'idle' has never been measured" in message
+
+
+def test_a_callable_that_forgets_to_return_is_reported_in_mid_run():
+    x = leaf(1.0)
+    opt = adam([x], {"idle": lambda: None}, total_steps=5000)
+    (message,) = messages(opt, lambda: x.square().sum(), 1000)
+    assert "'idle' has returned None on all 1000 steps" in message
+
+
+def test_a_diverging_run_is_told_to_lower_its_learning_rate():
+    x = leaf(1.0, 0.0)
+    opt = sdd.ConstrainedOptimizer([x], {"sum": lambda: x.sum() - 2}, lr=0.36, rho=3.0)
+    with pytest.warns(sdd.ConstraintWarning, match="diverging.*Lower the learning rate"):
+        for _ in range(160):
+            opt.zero_grad()
+            x.square().sum().backward()
+            opt.step()
+
+
+@pytest.mark.parametrize("order", ["group", "label", None])
+def test_sorted_batches_are_told_to_shuffle(order):
+    torch.manual_seed(0)
+    columns = {"group": torch.randint(2, (640,)), "label": torch.randint(2, (640,))}
+    rows = torch.randperm(640) if order is None else columns[order].argsort(stable=True)
+    x, w = torch.randn(640), leaf(1.0, dtype=torch.float32)
+    opt = adam([w], {"parity": sdd.fairness.DemographicParity(2, 0.5)}, lr=1e-3)
+    batches = iter(rows.repeat(5).split(32))
+
+    def inputs():
+        at = next(batches)
+        return {
+            "logits": w * x[at],
+            "groups": columns["group"][at],
+            "targets": columns["label"][at],
+        }
+
+    found = messages(opt, lambda: w.square().sum(), 90, inputs)
+    assert len(found) == (order is not None)
+    assert all(f"a {order} fills" in message and "shuffle" in message for message in found)

@@ -328,3 +328,25 @@ def test_a_closures_float_is_pooled(rank):
         opt.step(closure)
     first, second = from_each_rank(opt.residuals().potential)
     assert first == second is not None
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_constraint_that_one_rank_at_a_time_measures(rank, mode):
+    def run(wrap, own, **options):
+        model = network()
+        sometimes = {"h": lambda logits, on: mean_logit(logits) if on else None}
+        wrapped, opt = wrap(model), adam(model, sometimes, mode, **options)
+        for step in STEPS:
+            logits = wrapped(batch(step)[0]).squeeze(1)
+            on = step % 3 < 2 and step > 1 and own in (None, step % 3)
+            opt.zero_grad()
+            opt.augment(logits.square().mean(), logits=logits, on=on).backward()
+            opt.step()
+        return model, opt
+
+    model, opt = run(DDP, rank)
+    assert_ranks_agree(model, opt)
+    assert opt.multipliers["h"] != 0
+    if mode == "fixed":
+        alone = run(nn.Sequential, None, process_group=False)
+        assert_same(outcome(model, opt), outcome(*alone), 1e-9)

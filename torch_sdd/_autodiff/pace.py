@@ -33,7 +33,7 @@ class Pace(NamedTuple):
         rates = []
         for k, group in enumerate(base.param_groups):
             lr = group.get("lr")
-            if isinstance(lr, Tensor) and not lr.is_cpu:
+            if type(lr) is not float and isinstance(lr, Tensor) and not lr.is_cpu:
                 lr = self.sampled[k] if k < len(self.sampled) else 0.0
             rates.append(1.0 if lr is None else float(lr))
         return rates

@@ -84,10 +84,10 @@ class Automatic(Controller[Rows, Scales]):
         held = duals.multiplier if self.probes else duals.offset
         anchor = torch.where(duals.rho > 0, held - duals.dual, 0.0) * (self.anchored or self.probes)
         wide = zeros + torch.finfo(zeros.dtype).max
-        return Rows(
-            duals.multiplier, duals.dual, anchor, zeros, zeros, zeros + _TINY, zeros + _TINY,
-            zeros + 1, wide, wide, wide,
-        )  # fmt: skip
+        unset = dict.fromkeys(("usual", "limit", "credible"), wide)
+        unset |= {"estimate": zeros, "start": zeros, "trust": zeros + 1}
+        unset |= {"rho": zeros + _TINY, "rate": zeros + _TINY}
+        return Rows(multiplier=duals.multiplier, dual=duals.dual, anchor=anchor, **unset)
 
     def begin(self, step: int, earlier: Duals | None) -> Scales:
         return Scales() if self.probes else Scales(opened=step)
@@ -137,7 +137,7 @@ class Automatic(Controller[Rows, Scales]):
             state = State(rows._replace(estimate=estimate, start=start), found, history)
             return state, self.force(state, sample)
 
-        haste = tuned.funnel_steps / funnel if clock.total_steps else 1.0
+        haste = min(tuned.funnel_steps / funnel, tuned.limit) if clock.total_steps else 1.0
         is_news = found.probed_at == clock.step or sample.kinds is not None
         if is_news or clock.step < opened + REVIEW or clock.step % REVIEW == 0:
             rows = self._review(state, estimate, sample, clock, left, haste)
@@ -162,7 +162,8 @@ class Automatic(Controller[Rows, Scales]):
             anchor = region.force(anchor + rate * level, rate, known)
         weight = maximum(rows.trust, tuned.integral)
         multiplier = rows.multiplier + weight * (force - rows.multiplier)
-        multiplier, dual, anchor = map(sample.where_seen, (multiplier, dual, anchor), rows)
+        if sample.seen is not None:
+            multiplier, dual, anchor = map(sample.where_seen, (multiplier, dual, anchor), rows)
         state = State(Rows(multiplier, dual, anchor, estimate, start, *rows[5:]), found, history)
         return state, _spread_over_steps(force, state, sample)
 
@@ -172,11 +173,16 @@ class Automatic(Controller[Rows, Scales]):
     def _review(
         self, state: State, estimate: Array, sample: Sample, clock: Clock, left: float, haste: float
     ) -> Rows:
-        """Set the gains. `left` is the share of the funnel to go, and `haste` its shortness."""
+        """Set ρ, γρ and the trust in one reading.
+
+        In the module's formula G is `response`, κ is `tuned.stability`, σ is `jitter` and cF is
+        `bearable`. `left` is the share of the funnel to go, and `haste` is how many times
+        shorter than a long run's it is.
+        """
         (rows, found, history), tuned = state, self.tuned
         gap, jitter = history.gap / sample.coverage, history.jitter
         carry = clock.momentum**gap  # The share of a push that is still to come at the next.
-        heat = clock.lr / clock.peak_lr if clock.peak_lr else 0.0
+        heat = clock.lr / clock.peak_lr if clock.peak_lr else 0.0  # 1 at the peak rate.
         # A sample's own value is exact, however it differs from one visit to the next.
         noisy = history.noise_share * (sample.coverage == 1.0)
         lag = noisy * float(self.smoothed) / history.presence
@@ -238,10 +244,10 @@ class Automatic(Controller[Rows, Scales]):
 
 def _spread_over_steps(force: Array, state: State, sample: Sample) -> Array:
     """What to apply in this step, so that over all steps a component's force averages `force`."""
-    if sample.weight is None:
-        return force if sample.kinds is None else force / sample.coverage
     history = state.history
-    force = force * ratio(sample.weight, history.weight)
+    if sample.weight is not None:
+        force = force * ratio(sample.weight, history.weight)
     if sample.stale is not None:
         force = sample.where_seen(force, state.rows.multiplier * sign(sample.stale))
-    return force * history.gap / history.presence / sample.coverage
+    force = force * (history.gap / history.presence)
+    return force if sample.kinds is None else force / sample.coverage

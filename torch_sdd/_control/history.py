@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torch_sdd._arrays import Array, full_like, maximum, minimum, ratio, sign, stack, where
+from torch_sdd._arrays import Array, maximum, minimum, ratio, sign, stack, where
 
 MEMORY = 100  # The readings that the means look back over, once there have been enough.
 _YOUTH = 5  # Until then they look back over one in this many, and so forget the start.
@@ -33,7 +33,7 @@ class History(NamedTuple):
         return cls(zeros, zeros, zeros, zeros, zeros, stack([zeros] * 5 + [ones] * 2))
 
     def after(self, level: Array, weight: Array | None, stale: Array | None) -> "History":
-        seen = full_like(level, 1.0) if weight is None else sign(weight)
+        seen = sign(self.presence if weight is None else weight)
         count = self.count + seen
         rate = maximum(_YOUTH / (count + (_YOUTH - 1)), 1 / MEMORY)
         change, waits = (level - self.last) * sign(self.count), self.waits + 1

@@ -23,6 +23,7 @@ from torch_sdd._problem.observation import Measurement
 INTERVAL = 50  # Steps between reviews.
 _STALL = 300  # Steps without progress before a penalty is said to stop short; else twice that.
 _RUNAWAY = 100.0  # How far the multiplier must have grown in that time.
+_UNHEARD = 1000  # Steps for which a constraint may go unmeasured before that looks like a slip.
 _ONE_ANSWER = 4  # Reviews over which a classifier must have given one answer only.
 _MANY_ROWS, _LONG_ABSENCE = 8, 3  # A group that fills one batch and then misses several is sorted.
 
@@ -110,6 +111,10 @@ class _Watch:
         if self.tallies:
             self._review_order()
             self._review_decisions(now)
+
+    def miss(self, step: int) -> None:
+        seen = f"has returned None on all {step} steps so far, and is not being enforced."
+        self._warn("unheard", seen, "Check that its callable has a return statement.")
 
     def conclude(self, standing: Standing | None, clock: Clock) -> None:
         """Say so if the run ends with the constraint unmet."""
@@ -260,7 +265,10 @@ class Watchdog:
         """Look at the trends, if it is time. This reads from the device."""
         if step // INTERVAL > self._reviewed_at // INTERVAL and step:
             waited, self._reviewed_at = step - self._reviewed_at, step
-            for name, standing in self._standings().items():
+            standings = self._standings()
+            for name in self._watches.keys() - standings.keys() if step >= _UNHEARD else ():
+                self._watches[name].miss(step)
+            for name, standing in standings.items():
                 # Looking at every row of a large indexed constraint costs as much as many steps.
                 if not standing.slot.indexed or step % (standing.slot.size // 256 + 1) < waited:
                     self._watches[name].review(standing, step)

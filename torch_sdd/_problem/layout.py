@@ -1,7 +1,7 @@
 """Where each named constraint lies in one packed vector."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -81,18 +81,19 @@ class Layout:
     def pack(self, measurements: Mapping[str, Measurement]) -> tuple[Tensor, Reading]:
         """The differentiable values as one vector, and their reading."""
         found = [measurements.get(name) or self._absent(name) for name in self.slots]
-        value = self._joined([m.value for m in found])
-        if all(m.exact is None for m in found):
+        values, _, exacts, given, _, fresh, _ = zip(*found, strict=True)
+        value = self._joined(values)
+        if _are_none(exacts):
             # `lambda: w` or `lambda: w[0]` is the weights themselves, which are about to move.
             is_weight = value.is_leaf or (value._base is not None and value._base.is_leaf)
             level = value.detach().clone() if is_weight else value.detach()
         else:
             level = self._joined([m.value.detach() if m.exact is None else m.exact for m in found])
         weight = stale = indices = None
-        if not all(m.weight is None and m.fresh for m in found):
+        if not (_are_none(given) and all(fresh)):
             weights = [torch.ones_like(m.value) if m.weight is None else m.weight for m in found]
             weight = self._joined(weights)
-            if not all(m.fresh for m in found):
+            if not all(fresh):
                 pairs = zip(weights, found, strict=True)
                 stale = self._joined([w * (not m.fresh) for w, m in pairs])
                 weight = weight - stale
@@ -127,7 +128,7 @@ class Layout:
         def column(parts: list[Tensor | None], fill: float) -> Tensor | None:
             pairs = zip(parts, found, strict=True)
             filled = [torch.full_like(r.level, fill) if x is None else x for x, r in pairs]
-            return None if all(part is None for part in parts) else self._joined(filled)
+            return None if _are_none(parts) else self._joined(filled)
 
         reading = Reading(
             self._joined([r.level for r in found]),
@@ -157,13 +158,15 @@ class Layout:
         edges = pairwise(accumulate(sizes, initial=0))
         return dict(zip(self.slots, (slice(*pair) for pair in edges), strict=True))
 
-    def _joined(self, parts: list[Tensor]) -> Tensor:
+    def _joined(self, parts: Sequence[Tensor]) -> Tensor:
+        if len(parts) == 1:
+            only = parts[0] if parts[0].dim() == 1 else parts[0].reshape(-1)
+            return only if only.dtype == self.dtype else only.to(self.dtype)
         if any(part.dtype != self.dtype or part.device != self.device for part in parts):
             parts = [part.to(self.device, self.dtype) for part in parts]
-        if len(parts) > 1 and not any(part.dim() for part in parts):
-            return torch.stack(parts)
-        flat = [part if part.dim() == 1 else part.reshape(-1) for part in parts]
-        return flat[0] if len(flat) == 1 else torch.cat(flat)
+        if not any(map(Tensor.dim, parts)):
+            return torch.stack(list(parts))
+        return torch.cat([part if part.dim() == 1 else part.reshape(-1) for part in parts])
 
     def _positions(self, indices: list[Tensor | None]) -> Tensor:
         pairs = zip(self.spans.values(), indices, strict=True)
@@ -177,3 +180,7 @@ class Layout:
         slot = self.slots[name]
         zeros = torch.zeros(0 if slot.indexed else slot.size, dtype=self.dtype, device=self.device)
         return Measurement(zeros, slot.shape, None, zeros, zeros.long() if slot.indexed else None)
+
+
+def _are_none(parts: Sequence[Tensor | None]) -> bool:
+    return set(map(type, parts)) == {type(None)}

@@ -25,7 +25,6 @@ class Region(ABC):
     """A closed convex set of allowed constraint values."""
 
     kind: ClassVar[str]
-    componentwise: ClassVar[bool] = True  # Whether each component is judged without the others.
 
     @abstractmethod
     def force(self, pull: Array, rho: Penalty, seen: Array | None = None) -> Array:
@@ -92,7 +91,6 @@ class Spread(Region):
     """
 
     kind = "parity"
-    componentwise = False
 
     groups: int
     bound: float
@@ -143,8 +141,6 @@ class Spread(Region):
 class Joint(Region):
     """Several regions, each over its own span of one vector."""
 
-    componentwise = False
-
     parts: Sequence[tuple[slice, Region]]
 
     def force(self, pull: Array, rho: Penalty, seen: Array | None = None) -> Array:
@@ -162,9 +158,11 @@ class Joint(Region):
 
 def joined(regions: Sequence[Region], spans: Sequence[slice]) -> Region:
     """One region for neighbouring spans, in as few parts as will do."""
+    if len(regions) == 1:
+        return regions[0]
     parts: list[tuple[slice, Region]] = []
     for span, region in zip(spans, regions, strict=True):
-        if parts and parts[-1][1] == region:
+        if parts and (parts[-1][1] is region or parts[-1][1] == region):
             span = slice(parts.pop()[0].start, span.stop)
         parts.append((span, region))
     return parts[0][1] if len(parts) == 1 else Joint(parts)

@@ -28,6 +28,7 @@ class Batch:
         proposals: The dual update that it would bring to each pack.
         checks: Numbers that are finite if and only if the batch is.
         tallies: Who was in it, for the constraints that say.
+        has_value: Whether the value of K matters, and not only its gradient.
         total: The value that `augment` returned.
     """
 
@@ -36,6 +37,7 @@ class Batch:
     proposals: dict[Pack, Proposal]
     checks: list[Tensor]
     tallies: dict[str, Tally]
+    has_value: bool
     total: Tensor | None = None
     backward_pass: int | None = None
 

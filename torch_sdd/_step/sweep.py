@@ -79,7 +79,7 @@ class Sweep:
         return f"{step}, {self.order} over {', '.join(blocks)}"
 
     def check(self, *, has_closure: bool) -> None:
-        if not has_closure and (reason := self._why_closure()):
+        if not (has_closure or self._is_plain) and (reason := self._why_closure()):
             raise RuntimeError(
                 f"{reason}, so call step(closure), with a closure that zeroes the gradients, "
                 "computes the loss, calls backward and returns the value."
@@ -167,6 +167,8 @@ class Sweep:
 
     def regulariser(self) -> list[Tensor]:
         """g_i(x_i) for each block that has a prox."""
+        if self._is_plain:
+            return []
         return [
             proximal.regulariser(operator, group["params"])
             for group in self.base.param_groups

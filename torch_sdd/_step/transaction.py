@@ -148,10 +148,10 @@ class Transaction:
         }
         return {name: found[name] for name in self.reader.constraints if name in found}
 
-    def clock(self) -> Clock:
-        rates, momentum = self.pace.rates(self.base), metric.momentum(self.base.param_groups[0])
-        peak = max((*rates, *self.pace.peaks))
-        return Clock(self.steps, self.total_steps, max(rates), peak, momentum, self._adaptive)
+    def _clock(self) -> Clock:
+        pace = self.pace.with_rates(self.pace.rates(self.base))
+        lr, momentum = max(pace.sampled), metric.momentum(self.base.param_groups[0])
+        return Clock(self.steps, self.total_steps, lr, max(pace.peaks), momentum, self._adaptive)
 
     def _assess(
         self, loss: Tensor | None, measurements: dict[str, Measurement], graph_loss: Tensor | None
@@ -161,12 +161,13 @@ class Transaction:
         `graph_loss` is None if `.grad` holds the loss's gradient already.
         """
         self.reader.check_paths(measurements)
-        locals_ = self._packed(measurements, self._slots_on_other_ranks(measurements))
+        shared = self.ranks.count > 1
+        locals_ = self._packed(measurements, self._slots_elsewhere(measurements) if shared else [])
         mean_loss = own_loss = None if loss is None else loss.detach()
-        batch = Batch(mean_loss, own_loss, {}, [], {})
-        joint = self.ranks.count > 1 and (loss is not None or bool(locals_))
+        batch = Batch(mean_loss, own_loss, {}, [], {}, self._is_one_function or shared)
+        joint = shared and (loss is not None or bool(locals_))
         pools = self._pool(batch, locals_) if joint else [merge_repeats(x.reading) for x in locals_]
-        clock, pushes = self.clock(), []
+        clock, pushes = self._clock(), []
         for (pack, source, value, _, own), pooled in zip(locals_, pools, strict=True):
             layout, reading = source.layout, pooled.reading
             if not reading.level.numel():
@@ -193,14 +194,16 @@ class Transaction:
             own, names = measurements, pack.constraints
             if len(self.packs) > 1:
                 own = {name: m for name, m in measurements.items() if name in names}
-            source = pack.prepared(own, self.steps, [s for s in others if s.name in names])
+            source = pack.prepared(
+                own, self.steps, others and [s for s in others if s.name in names]
+            )
             if source is not None:
                 found.append(_Local(pack, source, *source.layout.pack(own), own))
         return found
 
-    def _slots_on_other_ranks(self, measurements: dict[str, Measurement]) -> list[Slot]:
+    def _slots_elsewhere(self, measurements: dict[str, Measurement]) -> list[Slot]:
         """A constraint may first be measured on one rank only, and all must make room for it."""
-        if self.ranks.count == 1 or all(pack.is_complete for pack in self.packs):
+        if all(pack.is_complete for pack in self.packs):
             return []
         own = [Slot.of(name, m) for name, m in measurements.items()]
         return [slot for slots in self.ranks.gather(own) for slot in slots]
@@ -221,9 +224,7 @@ class Transaction:
         self, loss: Tensor | None, value: Tensor, pooled: Pooled, request: Request
     ) -> Probes:
         pace, has_stepped = self.pace.resampled(self.base), not self.sweep.state_is_placeholder
-        if any(
-            isinstance(lr := g.get("lr"), Tensor) and not lr.is_cpu for g in self.base.param_groups
-        ):
+        if pace.sampled != tuple(self.pace.rates(self.base)):  # Some are on an accelerator.
             self.pace = self.pace._replace(sampled=pace.sampled)
         prober = Prober(self.base, pace, loss, self.ranks.count, has_stepped)
         figures = [math.hypot(*prober.objective) if request.objective else 0.0]
@@ -240,7 +241,7 @@ class Transaction:
 
     def _lagrangian(self, batch: Batch) -> Tensor | None:
         """K on this batch; None where its value is of no use, and not worth the work."""
-        if batch.loss is None or not (self._is_one_function or self.ranks.count > 1):
+        if batch.loss is None or not batch.has_value:
             return None
         total = batch.loss
         for pack, proposal in batch.proposals.items():
@@ -256,16 +257,19 @@ class Transaction:
         return total
 
     def _move(self, evaluation: "Evaluation", lengths: Stationarity) -> None:
-        sweep, batches, clock = self.sweep, evaluation.batches, self.clock()
-        restarts = any(schedule._ends_at(self.steps + 1) for schedule in self._doublings)
+        sweep, batches, clock = self.sweep, evaluation.batches, self._clock()
+        restarts = bool(self._doublings) and any(
+            schedule._ends_at(self.steps + 1) for schedule in self._doublings
+        )
         regulariser, proposals = sweep.regulariser(), {}
         for pack in self.packs:
             if own := [batch.proposals[pack] for batch in batches if pack in batch.proposals]:
                 proposals[pack] = pack.merged(own, len(batches), clock)
-        evaluation.tame(lengths)
+        if not self._adaptive:
+            evaluation.tame(lengths)
         watched = paces.watch(self.base) if self._watches_base else None
         backup = Backup(self.base) if sweep.may_fail_midway or restarts else None
-        undo = [sweep.begin(backup), *(pack.commit(p) for pack, p in proposals.items())]
+        undo = [sweep.begin(backup), *map(Pack.commit, proposals, proposals.values())]
         self._duals_held = True
         try:
             stationarity = sweep.run(evaluation, lengths)

@@ -1,0 +1,238 @@
+"""Constraints that are absent, stale, rare, or spread over many names."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torch_sdd as sdd
+from tests.loops import adam, decay, leaf
+from torch_sdd import _arrays
+from torch_sdd._autodiff import graph
+
+pytestmark = pytest.mark.filterwarnings("error::torch_sdd.ConstraintWarning")
+
+
+def counting():
+    steps = iter(range(10**6))
+    return lambda: {"step": next(steps)}
+
+
+@pytest.mark.parametrize(("period", "phase"), [(4, 3), (7, 5)])
+def test_a_constraint_that_most_steps_do_not_measure(period, phase):
+    x = leaf(0.0, 0.0)
+    opt = adam([x], {"sum": lambda step: x.sum() - 1 if step % period == phase else None}, lr=0.02)
+    decay(opt, lambda: (x - 2).square().sum(), 1500, counting())
+    assert x.tolist() == pytest.approx([0.5, 0.5], abs=5e-3)
+    assert opt.multipliers["sum"].item() == pytest.approx(3, rel=0.1)
+
+
+@pytest.mark.parametrize("rho", [None, 2.0])
+def test_none_is_left_out_of_the_gradient_and_the_reports(rho):
+    x = leaf(1.0, 2.0)
+    constraints = {"late": lambda on: x[0] - 3 if on else None, "always": lambda: x[1] - 1}
+    opt = adam([x], constraints, rho=rho)
+    for on in [False] * 5 + [True] * 9 + [False]:
+        before = opt.multipliers
+        opt.zero_grad()
+        opt.augment(x[1].square(), on=on).backward()
+        assert on or x.grad[0] == 0
+        opt.step()
+        assert on or opt.multipliers.get("late") == before.get("late")
+        assert list(opt.evaluate(on=on)) == ["late", "always"][not on :]
+    assert list(opt.duals) == ["late", "always"] and opt.multipliers["late"] < 0
+    assert opt.residuals().violation["late"] > 1  # The last reading, and not a soothing 0.
+
+
+def test_a_constraint_that_joins_after_the_others_have_settled():
+    x = leaf(0.0, 0.0)
+    late = sdd.Inequality(lambda step: x[1] + 1 if step >= 300 else None)
+    opt = adam([x], {"late": late, "first": lambda: x[0] - 1})
+    decay(opt, lambda: x.square().sum(), 1200, counting())
+    assert x.tolist() == pytest.approx([1, -1], abs=2e-3)
+
+
+@pytest.mark.parametrize("rho", [None, 2.0])
+def test_a_stale_reading_pushes_with_the_standing_multiplier(rho):
+    x = leaf(3.0, 2.0)
+    opt = adam([x], {"h": lambda fresh: sdd.Observation(x * x - 1, fresh=fresh)}, 0.01, rho=rho)
+    for step in range(30):
+        duals, multipliers, fresh = opt.duals, opt.multipliers, step % 5 == 0
+        opt.zero_grad()
+        opt.augment(-x.sum(), fresh=fresh).backward()
+        if not fresh:
+            torch.testing.assert_close(x.grad, 2 * x.detach() * multipliers["h"] - 1)
+        opt.step()
+        if not fresh:
+            torch.testing.assert_close((opt.duals, opt.multipliers), (duals, multipliers))
+    assert opt.multipliers["h"].all()
+
+
+def test_one_measurement_followed_by_many_updates():
+    x, cost = leaf(0.0), {}
+
+    def inputs(steps=iter(range(10**6))):  # noqa: B008
+        if fresh := next(steps) % 20 == 0:
+            cost["measured"] = x.detach() - 1
+        return {"fresh": fresh}
+
+    cap = sdd.Inequality(lambda fresh: sdd.Observation(x, cost["measured"], fresh=fresh))
+    opt = adam([x], {"cap": cap}, lr=0.01)
+    decay(opt, lambda: (x - 3).square().sum(), 2000, inputs)
+    assert x.item() == pytest.approx(1, abs=0.01)
+    assert opt.multipliers["cap"].item() == pytest.approx(4, rel=0.05)
+
+
+def test_indexed_rows_of_several_components_are_the_flat_ones():
+    floor = torch.linspace(0.5, 1.5, 24, dtype=torch.float64).view(4, 2, 3)
+
+    def run(observe, size):
+        torch.manual_seed(0)
+        x = torch.zeros_like(floor, requires_grad=True)
+        h = sdd.Inequality(lambda rows: observe((floor - x)[rows], rows), size=size)
+        opt = adam([x], {"h": h}, rho=2.0, dual="ascent")
+        decay(opt, lambda: x.square().sum(), 30, lambda: {"rows": torch.randint(4, (3,))})
+        return x.detach(), opt.multipliers["h"]
+
+    x, by_rows = run(lambda h, rows: sdd.Observation(h, index=rows), 4)
+    y, flat = run(lambda h, rows: sdd.Observation(h, index=6 * rows[:, None] + torch.arange(6)), 24)
+    assert by_rows.shape == (4, 2, 3) and by_rows.all()
+    torch.testing.assert_close((x, by_rows.flatten()), (y, flat), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("seen", [20, 5])
+def test_indexed_equalities_under_momentum(seen):
+    torch.manual_seed(0)
+    a = torch.linalg.qr(torch.randn(60, 20, dtype=torch.float64)).Q.T
+    b, x = torch.randn(20, dtype=torch.float64), leaf(*[0.0] * 60)
+    h = sdd.Equality(lambda rows: sdd.Observation((a @ x - b)[rows], index=rows), size=20)
+    opt = sdd.ConstrainedOptimizer(torch.optim.SGD([x], 2e-3, momentum=0.9), {"h": h})
+    decay(opt, lambda: x @ x, 1200, lambda: {"rows": torch.randperm(20)[:seen]})
+    torch.testing.assert_close(x.detach(), a.T @ b, rtol=0, atol=0.02)
+
+
+def walls(count, named, seed=0, **options):
+    torch.manual_seed(seed)
+    normals = 1 + 0.05 * torch.randn(count, 5, dtype=torch.float64)
+    x = leaf(*[0.0] * 5)
+    stacked = {"all": sdd.Inequality(lambda: normals @ x - 1)}
+    each = {f"h{k}": sdd.Inequality(lambda k=k: (normals @ x - 1)[k]) for k in range(count)}
+    return x, adam([x], each if named else stacked, **options)
+
+
+@settings(max_examples=6, deadline=None, derandomize=True)
+@given(st.integers(2, 24), st.integers(0, 99))
+def test_names_do_not_change_the_path(count, seed):
+    ends = []
+    for named in (False, True):
+        x, opt = walls(count, named, seed)
+        decay(opt, lambda x=x: (x - 1).square().sum(), 60, dict)
+        ends.append((x.detach(), torch.cat([m.view(-1) for m in opt.multipliers.values()])))
+    assert ends[0][1].any()
+    torch.testing.assert_close(*ends, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("count", [1, 12, 40])
+def test_a_step_takes_at_most_three_extra_backward_passes(count, monkeypatch):
+    passes, real = [], graph.gradients
+    monkeypatch.setattr(graph, "gradients", lambda *a, **k: (passes.append(1), real(*a, **k))[1])
+    x, opt = walls(count, named=True)
+    per_step = []
+    for _ in range(150):
+        passes.clear()
+        opt.zero_grad()
+        opt.augment((x - 1).square().sum()).backward()
+        opt.step()
+        per_step.append(len(passes))
+    assert 2 <= max(per_step) <= 3 and per_step.count(0) >= 125
+
+
+def test_tol_does_not_change_the_iterates():
+    ends = []
+    for tol in (None, 1e-9, 10.0):
+        x = leaf(2.0, -1.0)
+        opt = adam([x], {"h": sdd.Equality(lambda x=x: x.prod() - 1, tol=tol)}, total_steps=500)
+        decay(opt, lambda x=x: x.square().sum(), 90)
+        ends.append(x.tolist())
+    assert ends[0] == ends[1] == ends[2]
+
+
+def test_a_bands_anchors_add_up_to_zero_though_groups_come_and_go():
+    torch.manual_seed(0)
+    shift = torch.tensor([0.0, 0.0, 2.0], dtype=torch.float64, requires_grad=True)
+    opt = adam([shift], {"parity": sdd.fairness.DemographicParity(3, 0.05, tol=0.05)}, lr=0.02)
+
+    def inputs():
+        groups = torch.multinomial(torch.tensor([0.5, 0.48, 0.02]), 50, replacement=True)
+        return {"logits": shift[groups] + torch.randn(50), "groups": groups}
+
+    decay(opt, lambda: (shift - torch.tensor([0, 0, 2])).square().sum() / 50, 1500, inputs)
+    rates = torch.special.ndtr(shift.detach())
+    assert rates.max() - rates.min() < 0.1
+    assert abs(opt.multipliers["parity"].sum()) < 0.3 * opt.multipliers["parity"][2]
+
+
+def test_an_accelerators_arithmetic_is_the_same_and_reads_once(monkeypatch):
+    """On the CPU the duals are numpy views. Here they stay tensors, as they would elsewhere."""
+    from tests.test_guard import test_host_reads_in_an_ordinary_step as check_reads
+
+    def run():
+        torch.manual_seed(0)
+        x = leaf(1.0, 2.0, 3.0)
+        constraints = {
+            "parity": sdd.fairness.DemographicParity(3, 0.01),
+            "rows": sdd.Inequality(lambda rows: sdd.Observation(x[rows], index=rows), size=3),
+            "sum": lambda: x.sum() - 1,
+        }
+        opt = adam([x], constraints, total_steps=100)
+        groups = torch.arange(30) % 3
+
+        def inputs():
+            logits = x[groups] + 2 * torch.randn(30)
+            return {"logits": logits, "groups": groups, "rows": torch.randperm(3)[:2]}
+
+        decay(opt, lambda: x.square().sum(), 45, inputs)
+        return x.detach(), opt.multipliers, opt.residuals().potential
+
+    expected = run()
+    monkeypatch.setattr(_arrays, "shared_with_numpy", lambda tensor: tensor)
+    torch.testing.assert_close(run(), expected, rtol=1e-8, atol=1e-10)
+    assert all(multiplier.any() for multiplier in expected[1].values())
+    check_reads("skip", 1, None)
+    check_reads("ignore", 0, None)
+
+
+class Wrapped(torch.optim.Optimizer):
+    """A base whose class says nothing of its step, which is far from its `lr`."""
+
+    def __init__(self, params, factor):
+        super().__init__(params, {"lr": 0.05 / factor})
+        self.factor = factor
+
+    def step(self):
+        for p in self.param_groups[0]["params"]:
+            p.sub_(p.grad, alpha=self.param_groups[0]["lr"] * self.factor)
+
+
+@pytest.mark.parametrize("factor", [1e-4, 1.0, 1e4])
+def test_the_step_of_an_unknown_base_is_measured(factor):
+    x = leaf(2.0, -3.0)
+    opt = sdd.ConstrainedOptimizer(Wrapped([x], factor), {"sum": lambda: x.sum() - 1})
+    decay(opt, lambda: x.square().sum())
+    assert x.tolist() == pytest.approx([0.5, 0.5], abs=1e-3)
+
+
+def test_a_constraint_that_starts_with_no_gradient_lets_the_loss_go_first():
+    # Only one of the two weights may be nonzero, and the loss gains more from the second.
+    x = leaf(0.0, 0.0)
+    opt = adam([x], {"one": sdd.Equality(lambda: x.prod().square(), tol=1e-4)}, lr=0.02)
+    decay(opt, lambda: (x[0] - 1).square() + 0.5 * (x[1] - 3).square(), 1500)
+    assert x.tolist() == pytest.approx([0, 3], abs=0.01)
+
+
+@pytest.mark.parametrize("steps", [0, -3, 2.5, math.inf])
+def test_bad_total_steps(steps):
+    with pytest.raises((TypeError, ValueError), match="total_steps"):
+        adam([leaf(1.0)], {}, total_steps=steps)
