@@ -64,6 +64,11 @@ def test_nan_logits_are_not_called_fair(kind):
     assert evaluate(kind(2, 0.1), logits=torch.full((4,), torch.nan), **inputs).isnan().all()
 
 
+def test_parity_takes_no_offence_at_an_input_that_resembles_targets():
+    inputs = {"logits": torch.tensor([1.0, -1.0]), "groups": torch.arange(2), "target": None}
+    assert evaluate(fairness.DemographicParity(2, 0.25), **inputs).tolist() == [0.75, 0.75]
+
+
 def test_a_custom_group_loss():
     bounded = fairness.BoundedGroupLoss(3, 1.0, loss=lambda out, y: (out - y).square())
     inputs = {"logits": torch.tensor([1.0, 3.0, 2.0]), "targets": torch.zeros(3)}

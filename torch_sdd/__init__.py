@@ -15,7 +15,7 @@ from torch_sdd._solve.run import solve
 from torch_sdd._step.step_rules import LipschitzStep
 from torch_sdd.prox import register_prox
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "ConstrainedOptimizer",

@@ -114,6 +114,8 @@ class DemographicParity(_RateParity):
         tol: As for `Equality`.
     """
 
+    _spare = ("targets",)
+
 
 class EqualOpportunity(_RateParity):
     """Any two groups' true positive rates differ by at most `bound`.

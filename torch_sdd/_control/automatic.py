@@ -86,7 +86,7 @@ class Automatic(Controller[Rows, Scales]):
         wide = zeros + torch.finfo(zeros.dtype).max
         unset = dict.fromkeys(("usual", "limit", "credible"), wide)
         unset |= {"estimate": zeros, "start": zeros, "trust": zeros + 1}
-        unset |= {"rho": zeros + _TINY, "rate": zeros + _TINY}
+        unset |= {"rho": duals.rho.clamp(min=_TINY), "rate": zeros + _TINY}
         return Rows(multiplier=duals.multiplier, dual=duals.dual, anchor=anchor, **unset)
 
     def begin(self, step: int, earlier: Duals | None) -> Scales:

@@ -58,6 +58,7 @@ class Constraint:
 
     _region: Region
     _shape: tuple[int, ...] | None = None  # Set by constraints that know it in advance.
+    _spare: tuple[str, ...] = ()  # Inputs that only its warnings read.
 
     def __init__(
         self,
@@ -174,7 +175,8 @@ def check_spelling(constraints: Mapping[str, Constraint], inputs: Mapping[str, A
     if any(term.takes_all for _, term in terms):
         return
     readers = {wanted: name for name, term in terms for wanted in term.names}
-    absent = [wanted for wanted in readers if wanted not in inputs]
+    spare = {name for constraint in constraints.values() for name in constraint._spare}
+    absent = [wanted for wanted in readers if wanted not in inputs and wanted not in spare]
     for given in inputs:
         near = [] if given in readers else get_close_matches(given, absent, n=1, cutoff=0.75)
         if near:
