@@ -20,7 +20,7 @@ _NUMPY = frozenset({np.ndarray, np.float32, np.float64, float})  # Faster to tes
 
 def shared_with_numpy(tensor: Tensor) -> Array:
     """A view of a tensor on the CPU. A tensor elsewhere is returned as it is: nothing is read."""
-    return np.from_dlpack(tensor) if tensor.is_cpu else tensor
+    return np.from_dlpack(tensor.resolve_neg()) if tensor.is_cpu else tensor
 
 
 def as_tensor(array: Array) -> Tensor:

@@ -73,7 +73,7 @@ class _RateParity(_GroupConstraint):
 
     @property
     def _region(self) -> Spread:  # type: ignore[override]
-        return Spread(self.num_groups, self.bound)
+        return Spread(self.num_groups, float(self.bound))
 
     def _overall(self, logits: Tensor, groups: Tensor, targets: Any = None) -> Observation:
         logits = _logits(logits)

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -236,3 +237,58 @@ def test_a_constraint_that_starts_with_no_gradient_lets_the_loss_go_first():
 def test_bad_total_steps(steps):
     with pytest.raises((TypeError, ValueError), match="total_steps"):
         adam([leaf(1.0)], {}, total_steps=steps)
+
+
+@pytest.mark.parametrize("bounds", [(-1.0, 3.0), (3.0, -1.0), (1.0, None), (None, 1.0)])
+def test_micro_batches_that_differ_are_held_to_their_mean(bounds):
+    x = leaf(0.0)
+    cap = sdd.Inequality(lambda bound: None if bound is None else x - bound)
+    opt = sdd.ConstrainedOptimizer(torch.optim.SGD([x], lr=0.05), {"cap": cap})
+    for _ in range(700):
+        opt.zero_grad()
+        for bound in bounds:
+            (opt.augment((x - 2).square().sum(), bound=bound) / 2).backward()
+        opt.step()
+    assert x.item() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("base", [lambda p: Wrapped(p, 1.0), lambda p: torch.optim.ASGD(p, 0.05)])
+def test_an_unknown_base_that_starts_where_the_loss_is_flat(base):
+    x = leaf(0.0, 0.0)
+    opt = sdd.ConstrainedOptimizer(base([x]), {"sum": lambda: x.sum() - 1})
+    decay(opt, lambda: x.square().sum())
+    assert x.tolist() == pytest.approx([0.5, 0.5], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "dual", [sdd.ScaledDualDescent(np.float64(8)), sdd.UnscaledDualDescent(np.float64(1e-6))]
+)
+def test_numpys_numbers_leave_the_duals_in_float32(dual):
+    x = leaf(1.0, 2.0, dtype=torch.float32)
+    opt = adam([x], {"sum": lambda: x.sum() - 1}, dual=dual)
+    decay(opt, lambda: x.square().sum(), 20)
+    assert opt.duals["sum"].dtype == torch.float32 and opt.duals["sum"] != 0
+
+
+def test_a_run_that_goes_on_in_float32():
+    x = leaf(0.0)
+    opt = adam([x], {"cap": sdd.Inequality(lambda: x - 1)})
+    decay(opt, lambda: (x - 2).square().sum(), 2)
+    y = x.detach().float().requires_grad_()
+    new = adam([y], {"cap": sdd.Inequality(lambda: y - 1)})
+    new.load_state_dict(opt.state_dict())
+    new.param_groups[0]["lr"] = 0.05
+    decay(new, lambda: (y - 2).square().sum(), 500)
+    assert y.item() == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_far_apart_units_while_the_learning_rate_is_zero():
+    x = leaf(0.0, 0.0, dtype=torch.float32)
+    opt = adam([x], {"large": lambda: 1e5 * (x[0] - 1), "small": lambda: (x[1] - 1) / 1e5}, lr=0.0)
+    for step in range(400):
+        opt.param_groups[0]["lr"] = 0.02 * (step >= 40)
+        opt.zero_grad()
+        (x + 1).square().sum().backward()
+        opt.step()
+    assert x.tolist() == pytest.approx([1, 1], abs=0.05)

@@ -46,6 +46,12 @@ class Prober:
         ]
 
     @cached_property
+    def _by_motion(self) -> bool:
+        """Whether to go by the measured step, which a base that gets no gradient never shows."""
+        is_still = self._pace.motion is not None and not self._pace.response() > 0
+        return not metric.is_known(self._base) and not is_still
+
+    @cached_property
     def objective(self) -> list[float]:
         """The length of ∇f in each parameter."""
         if self._loss is None:
@@ -69,7 +75,7 @@ class Prober:
         found = self._through(value, direction, figures)
         lengths = _floats([None if pair is None else pair[0] for pair in found])
         gain = math.fsum(_floats([None if pair is None else pair[1] for pair in found]))
-        if not metric.is_known(self._base):
+        if self._by_motion:
             gain *= self._pace.response()
         both = math.hypot(*lengths) * math.hypot(*slopes)
         overlap = sum(j * f for j, f in zip(lengths, slopes, strict=True)) / both if both else 1.0
@@ -78,7 +84,7 @@ class Prober:
     def _gain(self, k: int, grad: Tensor, length: Tensor, slope: float) -> Tensor:
         """This tensor's part of the gain; for a base of unknown class, per unit of its response."""
         param, (group, share) = self._params[k], self._blocks[k]
-        if not metric.is_known(self._base):
+        if self._by_motion:
             return length.square() * share
         unit = metric.unit_step(self._base, group, param)
         if not metric.is_adaptive(self._base):

@@ -83,7 +83,7 @@ class Automatic(Controller[Rows, Scales]):
         # The target starts at the present violation, so the anchor must carry all the force.
         held = duals.multiplier if self.probes else duals.offset
         anchor = torch.where(duals.rho > 0, held - duals.dual, 0.0) * (self.anchored or self.probes)
-        wide = zeros + torch.finfo(zeros.dtype).max
+        wide = zeros + torch.finfo(torch.float32).max
         unset = dict.fromkeys(("usual", "limit", "credible"), wide)
         unset |= {"estimate": zeros, "start": zeros, "trust": zeros + 1}
         unset |= {"rho": duals.rho.clamp(min=_TINY), "rate": zeros + _TINY}
@@ -102,7 +102,7 @@ class Automatic(Controller[Rows, Scales]):
         return shared.objective or None
 
     def request(self, state: State, sample: Sample, clock: Clock) -> Request | None:
-        if not self.probes or clock.step < state.shared.next_probe:
+        if not (self.probes and clock.peak_lr) or clock.step < state.shared.next_probe:
             return None
         # A probe that is due waits for a violation. On an accelerator, looking is a wait too.
         overdue = clock.step - max(state.shared.next_probe, state.shared.probed_at + 1)
@@ -214,7 +214,7 @@ class Automatic(Controller[Rows, Scales]):
             # A lag takes damping from the loop, so a fast loop must use the present reading.
             lag = minimum(lag, tuned.stability * tuned.smoothing / (net * gain * heat + _TINY))
             credible = tuned.limit**2 * (abs(estimate) + jitter + size * gain * unit)
-            credible = maximum(credible, rows.credible * (history.count == 0))
+            credible = where(history.count > 0, credible, rows.credible)
             rows = rows._replace(usual=usual / size, limit=limit, credible=credible)
             net = maximum(net / size**2, _TINY)
         else:

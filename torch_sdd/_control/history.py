@@ -32,26 +32,27 @@ class History(NamedTuple):
         ones = zeros + 1
         return cls(zeros, zeros, zeros, zeros, zeros, stack([zeros] * 5 + [ones] * 2))
 
-    def after(self, level: Array, weight: Array | None, stale: Array | None) -> "History":
+    def after(
+        self, level: Array, weight: Array | None, stale: Array | None, scatter: Array | None
+    ) -> "History":
+        """With one more reading. `scatter` is its variance as its micro-batches show it."""
         seen = sign(self.presence if weight is None else weight)
         count = self.count + seen
         rate = maximum(_YOUTH / (count + (_YOUTH - 1)), 1 / MEMORY)
         change, waits = (level - self.last) * sign(self.count), self.waits + 1
+        moment = change if weight is None else weight * change
+        square, echo = moment * change, moment * self.change
+        if scatter is not None:
+            # Each micro-batch gets a force of its own, so their differences are noise to it even
+            # where the joined batch is the same in every step.
+            extra = maximum(2 * scatter * (1 if weight is None else weight) - self.means[2], 0.0)
+            square, echo = square + extra, echo - extra / 2
         if weight is None:
-            new = [seen, level, change * change, change * self.change, seen, waits, self.pushes + 1]
+            new = [seen, level, square, echo, seen, waits, self.pushes + 1]
             means, idle = self.means + rate * (stack(new) - self.means), seen - seen
             return History(count, level, change, idle, idle, means)
-        pushes = self.pushes + (seen if stale is None else sign(weight + stale))
-        moment, unseen = weight * change, 1 - seen
-        new = [
-            weight,
-            weight * level,
-            moment * change,
-            moment * self.change,
-            weight * weight,
-            waits,
-            pushes,
-        ]
+        pushes, unseen = self.pushes + (seen if stale is None else sign(weight + stale)), 1 - seen
+        new = [weight, weight * level, square, echo, weight * weight, waits, pushes]
         means = self.means + (rate * seen) * (stack(new) - self.means)
         last, change = where(weight > 0, level, self.last), where(weight > 0, change, self.change)
         return History(count, last, change, waits * unseen, pushes * unseen, means)

@@ -62,10 +62,10 @@ class ScaledDualDescent(DualRule):
         return pulled * (self.tau / (1 + self.tau))
 
     def _answer(self, dual: Array, push: Array, rho: Array, level: Array) -> Array:
-        return (self.tau * dual - push / self.omega) / (1 + self.tau)
+        return (float(self.tau) * dual - push / float(self.omega)) / float(1 + self.tau)
 
     def _net_share(self) -> float:
-        return 1 - 1 / self.omega
+        return float(1 - 1 / self.omega)  # One of numpy's would widen float32 duals.
 
     def _potential(self, dual: Array, rho: Penalty) -> Array:
         return self.omega / 2 * (dual * dual / rho).sum()
@@ -93,7 +93,7 @@ class UnscaledDualDescent(DualRule):
 
     def _update(self, dual: Array, residual: Array, rho: Penalty) -> Array:
         if self.step is not None:
-            return add_product(dual, self.step, residual, -1)
+            return add_product(dual, float(self.step), residual, -1)
         return add_product(dual, (rho or 1.0) if isinstance(rho, float) else rho, residual, -1e-6)
 
     def _start(self, name: str, zeros: Tensor) -> Tensor:

@@ -150,7 +150,7 @@ class Layout:
         for name, slot in self.slots.items():
             own = indices[spans[name]] - self.spans[name].start
             kinds.append(own % slot.kinds + first)
-            shares.append(torch.full_like(own, len(own) / slot.size, dtype=self.dtype))
+            shares.append(torch.full_like(own, min(len(own) / slot.size, 1), dtype=self.dtype))
             first += slot.kinds
         return torch.cat(kinds), torch.cat(shares)
 

@@ -94,6 +94,14 @@ def join(readings: Sequence[Reading], batches: int) -> Reading:
     return joint._replace(weight=weight if indices else weight / batches)
 
 
+def scatter(readings: Sequence[Reading]) -> Tensor:
+    """The variance of the joined reading, if these micro-batches were drawn at random."""
+    totals, weights, _ = torch.stack([Statistics.of(reading).sums for reading in readings], 1)
+    mass = weights.sum(0)
+    squares = weights * (ratio(totals, weights) - ratio(totals.sum(0), mass)).square()
+    return ratio(squares.sum(0), mass) / (len(readings) - 1)
+
+
 class Ranks:
     """The processes that train one model together."""
 

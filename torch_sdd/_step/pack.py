@@ -48,6 +48,7 @@ class Proposal(NamedTuple):
         source: The state that it started from.
         view: The state that it leads to, of the components in `reading` only.
         probed: The shared state that probes gave, if any were taken.
+        passes: How many of them went through the constraints.
     """
 
     source: Packed
@@ -57,6 +58,7 @@ class Proposal(NamedTuple):
     view: State
     force: Array
     probed: Any = None
+    passes: int = 0
 
 
 class Pack:
@@ -97,18 +99,20 @@ class Pack:
         spans: Mapping[str, slice],
         clock: Clock,
         probe: Callable[[Request], Probes] | None,
+        scatter: Array | None = None,
     ) -> Proposal:
-        """This step's dual update. Nothing is stored."""
-        controller, probed = self.controller, None
+        """This step's dual update. Nothing is stored. `scatter` is as for `History.after`."""
+        controller, probed, passes = self.controller, None, 0
         raw, (rows, shared, history) = self.view(source, reading, spans)
         with np.errstate(all="ignore"):
             sample = Sample(controller.admit(rows, raw.level), *raw[1:])
-            state = State(rows, shared, history.after(sample.level, sample.weight, sample.stale))
+            history = history.after(sample.level, sample.weight, sample.stale, scatter)
+            state = State(rows, shared, history)
             if probe is not None and (request := controller.request(state, sample, clock)):
                 probed = controller.calibrate(state, sample, probe(request), clock)
-                state = state._replace(shared=probed)
+                state, passes = state._replace(shared=probed), len(request.directions)
             view, force = controller.update(state, sample, clock)
-        return Proposal(source, reading, spans, raw, view, force, probed)
+        return Proposal(source, reading, spans, raw, view, force, probed, passes)
 
     def repeat(self, source: Packed, reading: Reading, spans: Mapping[str, slice]) -> Proposal:
         """The force under the duals as they stand."""
@@ -125,8 +129,14 @@ class Pack:
             return last
         slots = [slot for p in proposals for slot in p.source.layout.slots.values()]
         source = self._grown(self.packed, slots, last.source.layout.device, clock.step)
-        if last.probed is not None and source.layout.slots == last.source.layout.slots:
-            source = source._replace(state=source.state._replace(shared=last.probed))
+        alike = [p for p in proposals if p.source.layout.slots == source.layout.slots]
+        # A micro-batch in which the constraints are idle or absent has nothing to measure.
+        if probed := [p for p in reversed(alike) if p.probed is not None]:
+            shared = max(probed, key=lambda p: p.passes > 0).probed
+            source = source._replace(state=source.state._replace(shared=shared))
+        scatter = None
+        if len(alike) > 1 and not source.layout.indexed:
+            scatter = self._array(statistics.scatter([p.reading for p in alike]))
         readings = {
             name: statistics.join(parts, batches)
             for name in source.layout.slots
@@ -138,7 +148,7 @@ class Pack:
                 ]
             )
         }
-        return self.propose(source, *source.layout.repack(readings), clock, None)
+        return self.propose(source, *source.layout.repack(readings), clock, None, scatter)
 
     def commit(self, proposal: Proposal) -> Callable[[], None]:
         """Store an update. Returns the function that undoes this."""
