@@ -292,3 +292,17 @@ def test_far_apart_units_while_the_learning_rate_is_zero():
         (x + 1).square().sum().backward()
         opt.step()
     assert x.tolist() == pytest.approx([1, 1], abs=0.05)
+
+
+def test_nearly_parallel_walls_stay_settled_under_momentum():
+    torch.manual_seed(0)
+    normals = torch.nn.functional.normalize(1 + 0.09 * torch.randn(12, 20, dtype=torch.float64))
+    x, worst = leaf(*[0.0] * 20), []
+    base = torch.optim.SGD([x], 0.01, momentum=0.9)
+    opt = sdd.ConstrainedOptimizer(base, {"walls": sdd.Inequality(lambda: normals @ x - 1)})
+    for _ in range(1500):
+        opt.zero_grad()
+        (x - 0.7).square().sum().backward()
+        opt.step()
+        worst.append((normals @ x - 1).max().abs().item())
+    assert max(worst[500:]) < 0.005

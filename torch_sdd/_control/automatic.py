@@ -109,7 +109,7 @@ class Automatic(Controller[Rows, Scales]):
         if isinstance(sample.level, Tensor) and overdue % REVIEW:
             return None
         error = self._error(state.rows, sample.level, sample)
-        return scales.request(state.shared, state.history, sample, error, clock.step, self.tuned)
+        return scales.request(state.shared, state.history, sample, error, clock, self.tuned)
 
     def calibrate(self, state: State, sample: Sample, probes: Probes, clock: Clock) -> Scales:
         return scales.calibrate(probes, clock.step, self._funnel(0, clock), self.tuned)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_sdd._arrays import Array, on_host
 from torch_sdd._control.constants import BACKOFF, LONGEST_WAIT, PASSES, SURVEYED, Constants
-from torch_sdd._control.controller import Probes, Request, Sample
+from torch_sdd._control.controller import Clock, Probes, Request, Sample
 from torch_sdd._control.history import History
 
 
@@ -27,6 +27,7 @@ class Scales(NamedTuple):
         gain: How far they move in a step under a unit force, at a learning rate of 1.
         overlap: The share of |∇f| that lies in the same parameter tensors as J.
         sizes: Each kind of component's |J| beside the others'; None if all are alike.
+        stiffest: The direction with the largest gain so far, where one is kept.
         surveyed: The kinds that were measured one by one, each with the logarithm of its |J|.
         queue: The kinds that the present survey has yet to measure.
         born: The step at which a constraint was first violated.
@@ -41,6 +42,7 @@ class Scales(NamedTuple):
     gain: float = 0.0
     overlap: float = 1.0
     sizes: Tensor | None = None
+    stiffest: Tensor | None = None
     surveyed: tuple[tuple[int, float], ...] = ()
     queue: tuple[int, ...] = ()
     born: int | None = None
@@ -57,11 +59,11 @@ class Scales(NamedTuple):
 
 
 def request(
-    scales: Scales, history: History, sample: Sample, error: Array, step: int, tuned: Constants
+    scales: Scales, history: History, sample: Sample, error: Array, clock: Clock, tuned: Constants
 ) -> Request | None:
     """The passes to take at a step when some are due. `error` is 0 for an idle component."""
     seen = np.ones(len(error)) if sample.seen is None else on_host(sample.seen)
-    error, is_first = on_host(error) * seen, scales.probed_at < 0
+    error, is_first, step = on_host(error) * seen, scales.probed_at < 0, clock.step
     if not error.any():
         # An idle constraint costs nothing. The loss is measured once, before it has settled.
         return Request([], True, scales) if is_first else None
@@ -86,7 +88,14 @@ def request(
     change = on_host(history.change) * (error != 0)
     size = 1.0 if scales.sizes is None else scales.sizes.numpy()[kinds]
     direction = (change if change.any() else error) / size
-    return Request([direction / np.linalg.norm(direction) / size], True, scales)
+    directions = [direction]
+    if not clock.adaptive and sample.kinds is None and len(error) > 1:
+        # As a run settles, h changes only in its soft directions. A base with no bound on its
+        # step would then be pushed past stability in the stiff one, so that is measured again.
+        if scales.stiffest is not None and (known := scales.stiffest.numpy() * seen * size).any():
+            directions.append(known)
+        scales = scales._replace(stiffest=torch.from_numpy(direction / size))
+    return Request([d / np.linalg.norm(d) / size for d in directions], True, scales)
 
 
 def calibrate(probes: Probes, step: int, funnel: float, tuned: Constants) -> Scales:
@@ -107,12 +116,10 @@ def calibrate(probes: Probes, step: int, funnel: float, tuned: Constants) -> Sca
                 found[kind] = max(math.log(length), found.get(kind, -math.inf))
         return scales._replace(surveyed=tuple(found.items()))
     assert scales.born is not None
-    (length,), (gain,), (overlap,), age = (
-        probes.length,
-        probes.gain,
-        probes.overlap,
-        step - scales.born,
-    )
+    best, age = int(np.argmax(probes.gain)), step - scales.born
+    length, gain, overlap = probes.length[best], probes.gain[best], probes.overlap[best]
+    if scales.stiffest is not None:
+        scales = scales._replace(stiffest=torch.from_numpy(asked.directions[best]))
     if not (0 < length < math.inf and 0 < gain < math.inf):
         return scales._replace(next_probe=step + 1 + min(age // BACKOFF, LONGEST_WAIT))
     # Where a constraint is flat, any force that matters is huge, and a moment later far too big.
