@@ -105,6 +105,13 @@ class CooperLagrangian(Peer):
         self.state = self.optimizer.roll({"loss": loss, "reading": reading}).cmp_state
 
 
+class CooperUnweighted(CooperLagrangian):
+    """The same without row weights, which on some tasks does better."""
+
+    def _value(self, reading: Reading) -> Tensor:
+        return super()._value(reading._replace(weight=None))
+
+
 class CooperNuPI(CooperLagrangian):
     """Cooper's νPI controller. `gain` is the proportional gain, dual step × Kp."""
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from examples.benchmarks.peers import libraries, record, sources
 from examples.benchmarks.peers.walk import DECADE, Axis, Walk
-from examples.benchmarks.tasks import Score, Task, make, number
-from examples.benchmarks.training import Method, train
+from examples.benchmarks.tasks import HELD_OUT, Score, Task, make, number
+from examples.benchmarks.training import Method, medians, train
 
 PACKAGES = ("torch", "cooper-optim", "humancompatible-train")
 
@@ -36,6 +36,7 @@ PEERS = {
     "Cooper, augmented": _trained(libraries.CooperAugmented, _PENALTY, _STEP, _GROWTH),
     "Cooper, SGD": _trained(libraries.CooperLagrangian, _STEP),
 }
+UNWEIGHTED = {"Cooper, SGD, no row weights": _trained(libraries.CooperUnweighted, _STEP)}
 SOURCES = {
     12: {"AL-PINNs": _trained(sources.AugmentedPinn, _PENALTY, _STEP)},
     13: {"NOTEARS, L-BFGS-B": _Contender(sources.solve_notears, (_PENALTY,))},
@@ -57,7 +58,7 @@ STARTS = {
     9: (1e-3, 1e-2),
     10: (1, 10),
     11: (0.1, 1),
-    12: (1, 10),
+    12: (0.1, 1),
     13: (100, 1e4),
     14: (1e-4, 1e-2),
     15: (0.1, 10),
@@ -68,9 +69,21 @@ STARTS = {
     20: (1e-2, 1e-2),
     21: (1e-2, 1),
     22: (1e-2, 1),
+    24: (316, 1e4),
+    26: (0.316, 31.6),
 }
-# A run of these takes several times the others', so only the leading peer is refined.
-COSTLY = {12}
+# Where a peer is known to do well far from the first one's best, in quarters of a decade.
+OWN_STARTS = {(10, "Cooper, nuPI"): {"dual_step": 3, "gain": 7, "memory": -DECADE}}
+# u = 0 meets the boundary condition, and would draw the walk away from the solution.
+USELESS = {12: 0.5}
+ALL = math.inf
+
+
+def _finalists(key: str) -> float:
+    """How many of the leading peers are refined. The dearer a case's runs, the fewer."""
+    if "@" in key or number(key) in {14, 18, 19, *HELD_OUT}:
+        return ALL
+    return 1 if number(key) == 12 else 2
 
 
 class _Runs:
@@ -99,28 +112,47 @@ class _Runs:
         return record.decode(self.done[name]["score"])
 
 
-def search(key: str, cache: Path) -> dict[str, Any]:
-    """Tune every peer on one case, and return its record."""
-    task, costly = make(key), number(key) in COSTLY
-    runs = _Runs(key, task, cache)
+def _by_decades(key: str, task: Task, runs: _Runs) -> dict[str, Walk]:
     step, penalty = (round(DECADE * math.log10(x)) for x in STARTS.get(number(key), (0.1, 1)))
     walks: dict[str, Walk] = {}
-    for peer, (run, axes) in (PEERS | SOURCES.get(number(key), {})).items():
-        walk = walks[peer] = Walk(task, axes, partial(runs.get, peer, run))
+    peers = PEERS | SOURCES.get(number(key), {})
+    if task.measure_all()[1].weight is not None:
+        peers |= UNWEIGHTED
+    for peer, (run, axes) in peers.items():
+        walk = Walk(task, axes, partial(runs.get, peer, run), USELESS.get(number(key), math.inf))
         start = {"dual_step": step, "penalty": penalty, "gain": penalty, "derivative": penalty}
         start |= {"memory": 0, "growth": DECADE}
+        start |= OWN_STARTS.get((number(key), peer), {})
         if run is sources.solve_notears:
             start["penalty"] = 0  # its authors' default
-        walk.by_decades(tuple(start[axis.name] for axis in axes), persist=not costly)
-        if len(walks) == 1:
+        none_feasible = all(other.standing[0] > 1 for other in walks.values())
+        persist = _finalists(key) == ALL or (_finalists(key) > 1 and none_feasible)
+        walk.by_decades(tuple(start[axis.name] for axis in axes), persist)
+        if not walks:
             penalty, step = walk.best
-    leader = min(walks.values(), key=lambda walk: walk.standing)
-    peers = {}
-    for peer, walk in walks.items():
-        refined = walk is leader or (not costly and walk.standing[0] <= 30 * leader.standing[0])
+        walks[peer] = walk
+    return walks
+
+
+def search(key: str, cache: Path) -> dict[str, Any]:
+    """Tune every peer on one case, and return its record."""
+    task = make(key)
+    runs = _Runs(key, task, cache)
+    walks = _by_decades(key, task, runs)
+    ranked = sorted(walks, key=lambda peer: walks[peer].standing)
+    peers, to_beat = dict.fromkeys(walks), (math.inf, math.inf)
+    for place, peer in enumerate(ranked):
+        walk = walks[peer]
+        hopeless = walk.standing[0] > 30 * walks[ranked[0]].standing[0]
+        # A peer with one setting costs little to refine, and is the most sensitive to it.
+        simple = len(walk.axes) == 1 and walk.standing[0] <= 3
+        refined = not hopeless and (place < _finalists(key) or simple or to_beat[0] > 1)
         if refined:
             walk.refine()
-        point, scores = walk.confirm()
+        point, scores = walk.best, [walk.tried[walk.best]]
+        if refined or walk.standing < to_beat:
+            point, scores = walk.confirm()
+            to_beat = min(to_beat, walk.rank(medians(scores)))
         peers[peer] = {
             "setting": walk.setting(point),
             "seeds": [record.encode(score) for score in scores],

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from examples.benchmarks.tasks import Score, Task
 from examples.benchmarks.training import medians
 
-Point = tuple[int, ...]  # each setting's logarithm, in quarters of a decade
+Point = tuple[float, ...]  # each setting's logarithm, in quarters of a decade
 DECADE = 4
 SEEDS = (0, 1, 2)
-FALLBACKS = 5  # settings tried on all seeds before a peer counts as infeasible
+FALLBACKS = 4  # settings tried on all seeds before a peer counts as infeasible
 
 
 class Axis(NamedTuple):
@@ -22,12 +22,19 @@ class Axis(NamedTuple):
 
 
 class Walk:
-    """Searches on the first seed, and then confirms on all three."""
+    """Searches on the first seed, and then confirms on all three.
+
+    A run whose objective is over `useless` ranks last, even if it is feasible.
+    """
 
     def __init__(
-        self, task: Task, axes: tuple[Axis, ...], run: Callable[[dict[str, float], int], Score]
+        self,
+        task: Task,
+        axes: tuple[Axis, ...],
+        run: Callable[[dict[str, float], int], Score],
+        useless: float = math.inf,
     ) -> None:
-        self.task, self.axes, self.run = task, axes, run
+        self.task, self.axes, self.run, self.useless = task, axes, run, useless
         self.tried: dict[Point, Score] = {}
 
     def setting(self, point: Point) -> dict[str, float]:
@@ -36,6 +43,8 @@ class Walk:
 
     def rank(self, score: Score) -> tuple[float, float]:
         """Feasible runs tie on the first key; without any, the least violation wins."""
+        if score.objective > self.useless:
+            return math.inf, score.objective
         return max(score.violation / self.task.tolerance, 1), score.objective
 
     @property
@@ -64,9 +73,16 @@ class Walk:
 
     def refine(self) -> None:
         """Look half a decade, and then a quarter, to each side of the best setting."""
+        main = [k for k, axis in enumerate(self.axes) if axis.stride is None]
         for size in (DECADE // 2, DECADE // 4):
-            main = [k for k, axis in enumerate(self.axes) if axis.stride is None]
             self._sweep(self._move({k: size}) for k in main)
+        # Close in on the dual step while a smaller one, infeasible, had a much lower objective.
+        for size in (DECADE / 8, DECADE / 16):
+            best, (excess, objective) = self.best, self.standing
+            below = tuple(k - 2 * size * (axis == main[-1]) for axis, k in enumerate(best))
+            gain = objective - self.tried.get(below, self.tried[best]).objective
+            if excess == 1 and gain > 10 * self._slack(best):
+                self._sweep([self._move({main[-1]: -size})])
 
     def confirm(self) -> tuple[Point, list[Score]]:
         """The best setting that is feasible by the median seed, or else the nearest to it."""
@@ -74,7 +90,8 @@ class Walk:
         if self.standing[0] > 3:  # Too far out for other seeds to change the verdict.
             return ranked[0], [self.tried[ranked[0]]]
         close = [p for p in ranked if self.rank(self.tried[p])[0] <= 3][:FALLBACKS]
-        safest = min(ranked, key=lambda point: self.tried[point].violation)
+        useful = [p for p in ranked if self.tried[p].objective <= self.useless]
+        safest = min(useful, key=lambda point: self.tried[point].violation)
         runs: dict[Point, list[Score]] = {}
         for point in dict.fromkeys([*close, safest]):
             runs[point] = self._all_seeds(point)
@@ -90,7 +107,7 @@ class Walk:
     def _all_seeds(self, point: Point) -> list[Score]:
         return [self.run(self.setting(point), seed) for seed in SEEDS]
 
-    def _move(self, changes: dict[int, int]) -> Point:
+    def _move(self, changes: dict[int, float]) -> Point:
         return tuple(changes.get(k, 0) for k in range(len(self.axes)))
 
     def _sweep(self, moves: Iterable[Point]) -> bool:
