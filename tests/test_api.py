@@ -55,6 +55,7 @@ LAYERS = [
     "_autodiff",
     "_control",
     "_search",
+    "_restore",
     "_step",
     "_residuals",
     "_checkpoint",

@@ -9,7 +9,7 @@ from torch_sdd._optimizer import ConstrainedOptimizer
 from torch_sdd._problem.declare import Equality, Inequality
 from torch_sdd._problem.observation import Observation
 from torch_sdd._residuals import Residuals
-from torch_sdd._search.restore import Restoration
+from torch_sdd._restore.run import Restoration
 from torch_sdd._solve.result import SolveResult
 from torch_sdd._solve.run import solve
 from torch_sdd._step.step_rules import LipschitzStep

@@ -16,7 +16,7 @@ from torch_sdd._control.rules import ScaledDualDescent, UnscaledDualDescent
 from torch_sdd._problem.declare import Constraint, Term, declare, report
 from torch_sdd._problem.statistics import Ranks
 from torch_sdd._residuals import Residuals
-from torch_sdd._search.restore import Restoration, restore_feasibility
+from torch_sdd._restore.run import Restoration, restore_feasibility
 from torch_sdd._step.guard import Guard
 from torch_sdd._step.pack import packs_of
 from torch_sdd._step.reader import Reader

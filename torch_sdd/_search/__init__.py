@@ -1,1 +1,1 @@
-"""Moving the weights by trial: line searches, and the restoration of feasibility."""
+"""Moving the weights by trial: line searches and quasi-Newton steps."""

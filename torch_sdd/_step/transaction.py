@@ -19,7 +19,7 @@ from torch_sdd._control.watchdog import Standing, Tally, Watchdog
 from torch_sdd._problem.layout import Slot
 from torch_sdd._problem.observation import Measurement, Reading
 from torch_sdd._problem.statistics import Pooled, Ranks, merge_repeats
-from torch_sdd._search import restore
+from torch_sdd._restore import run as restore
 from torch_sdd._step import taming
 from torch_sdd._step.backup import Backup
 from torch_sdd._step.guard import Guard, NonFinite

@@ -16,8 +16,8 @@ from torch import Tensor
 from torch_sdd._problem.declare import Constraint
 from torch_sdd._problem.regions import Spread
 from torch_sdd._problem.statistics import Ranks
+from torch_sdd._restore.linearise import Linearisation, Measure
 from torch_sdd._search.flat import FlatBlocks
-from torch_sdd._search.linearise import Linearisation, Measure
 
 _AIM = 0.8  # The share of tol that steps aim for, since they approach it from outside.
 _TRIALS = 150

@@ -15,9 +15,9 @@ from torch_sdd._control.watchdog import ConstraintWarning
 from torch_sdd._problem.declare import Constraint, measure
 from torch_sdd._problem.observation import Measurement
 from torch_sdd._problem.statistics import Ranks
+from torch_sdd._restore.gauss_newton import GaussNewton
+from torch_sdd._restore.linearise import Linearisation
 from torch_sdd._search.flat import FlatBlocks
-from torch_sdd._search.gauss_newton import GaussNewton
-from torch_sdd._search.linearise import Linearisation
 from torch_sdd._sharding import is_sharded
 
 Inputs = Callable[[], Mapping[str, Any]] | None

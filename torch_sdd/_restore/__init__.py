@@ -1,0 +1,1 @@
+"""Moving the weights onto the constraints after training."""
