@@ -7,6 +7,7 @@ that never sees `backward` leaves no trace, and neither does a step that a GradS
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,6 +31,7 @@ class Batch:
         tallies: Who was in it, for the constraints that say.
         has_value: Whether the value of K matters, and not only its gradient.
         total: The value that `augment` returned.
+        jacobian: ∇h as a matrix, where the line search has a use for it.
     """
 
     loss: Tensor | None
@@ -40,6 +42,7 @@ class Batch:
     has_value: bool
     total: Tensor | None = None
     backward_pass: int | None = None
+    jacobian: Any = None
 
 
 class Pending:

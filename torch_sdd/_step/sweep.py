@@ -16,6 +16,7 @@ from torch_sdd._search import certificate, line_search
 from torch_sdd._sharding import local, reject_flattened
 from torch_sdd._step import proximal
 from torch_sdd._step.backup import Backup
+from torch_sdd._step.pack import Pack, Proposal
 from torch_sdd._step.step_rules import LipschitzStep
 from torch_sdd.prox._block import apply
 from torch_sdd.prox._registry import is_builtin, operator_of
@@ -164,6 +165,10 @@ class Sweep:
                 self.base.state.update(placeholder)
 
         return undo
+
+    def linearise(self, pack: Pack, proposal: Proposal, value: Tensor) -> Any:
+        """∇h at a step's first evaluation, while `value` has its graph; None if of no use."""
+        return None
 
     def regulariser(self) -> list[Tensor]:
         """g_i(x_i) for each block that has a prox."""

@@ -179,6 +179,8 @@ class Transaction:
             else:
                 probe = partial(self._probe, graph_loss, value, pooled)
                 proposal = pack.propose(source, reading, spans, clock, probe)
+                if self.sweep.accelerate and not shared and len(self.packs) == 1:
+                    batch.jacobian = self.sweep.linearise(pack, proposal, value)
             batch.proposals[pack] = proposal
             pushes.append((value, pooled.to_local(as_tensor(proposal.force))))
             if any(m.exact is not None for m in own.values()):
