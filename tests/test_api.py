@@ -19,7 +19,7 @@ def call_shape(function):
 
 
 def public_api():
-    for module in (sdd, sdd.fairness, sdd.prox):
+    for module in (sdd, sdd.fairness, sdd.prox, sdd.rates):
         for name in sorted(module.__all__):
             member, path = getattr(module, name), f"{module.__name__}.{name}"
             is_warning = isinstance(member, type) and issubclass(member, Warning)
@@ -48,6 +48,7 @@ def test_names_and_signatures_are_the_pinned_ones():
 # A module may import those to its left.
 LAYERS = [
     "_checks",
+    "_progress",
     "_arrays",
     "_sharding",
     "prox",
@@ -55,6 +56,7 @@ LAYERS = [
     "_autodiff",
     "_control",
     "_search",
+    "_audit",
     "_restore",
     "_step",
     "_residuals",
@@ -62,6 +64,7 @@ LAYERS = [
     "_optimizer",
     "_monitor",
     "_solve",
+    "rates",
     "fairness",
 ]
 MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]

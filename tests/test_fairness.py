@@ -81,12 +81,12 @@ def test_a_custom_group_loss():
     ("bad", "text"),
     [
         ({"groups": torch.tensor([0, 1, 2])}, r"groups holds 2.*0\.\.1.*num_groups"),
-        ({"groups": torch.tensor([0, -1, 1])}, "groups holds -1"),
+        ({"groups": torch.tensor([0, -2, 1])}, "groups holds -2"),
         ({"groups": torch.tensor([0, 0.5, 1])}, "groups holds 0.5"),
-        ({"targets": torch.tensor([-1, 1, 1])}, "targets holds -1.*0 and 1"),
+        ({"targets": torch.tensor([2, 1, 1])}, "targets holds 2.*0 and 1"),
         ({"groups": torch.zeros(4)}, "groups has 4 rows, but logits has 3"),
-        ({"logits": torch.zeros(3, 2)}, r"logits must have shape.*\(3, 2\)"),
-        ({"groups": [0, 1, 1]}, "groups must be a tensor"),
+        ({"logits": torch.zeros(3, 4)}, r"logits has shape \(3, 4\).*num_classes=4"),
+        ({"groups": ["F", "M", "M"]}, "groups holds 'F'.*Declare the labels"),
     ],
 )
 def test_bad_inputs(bad, text):
@@ -130,7 +130,8 @@ def test_training_with_a_group_that_never_comes(kind):
         batch.update(logits=model(x[rows]).squeeze(1), groups=groups[rows], targets=targets[rows])
         return F.binary_cross_entropy_with_logits(batch["logits"], batch["targets"])
 
-    decay(opt, loss, 800, lambda: batch)
+    with pytest.warns(UserWarning, match="never seen a row for group 1"):
+        decay(opt, loss, 800, lambda: batch)
     assert measured(kind, model(x).squeeze(1), groups, targets) < 0.025
     assert not opt.multipliers["fair"][..., 1].any()
 

@@ -1,12 +1,14 @@
 """Train PyTorch models under constraints, with dual descent and no tuning."""
 
-from torch_sdd import fairness, prox
+from torch_sdd import fairness, prox, rates
+from torch_sdd._audit.report import Audit, Finding
+from torch_sdd._checks import ConstraintWarning
 from torch_sdd._control.rules import ScaledDualDescent, UnscaledDualDescent
 from torch_sdd._control.schedules import DoublingPenalty, GeometricPenalty
-from torch_sdd._control.watchdog import ConstraintWarning
 from torch_sdd._monitor import TensorBoardLogger
 from torch_sdd._optimizer import ConstrainedOptimizer
 from torch_sdd._problem.declare import Equality, Inequality
+from torch_sdd._problem.for_all import ForAll
 from torch_sdd._problem.observation import Observation
 from torch_sdd._residuals import Residuals
 from torch_sdd._restore.run import Restoration
@@ -18,10 +20,13 @@ from torch_sdd.prox import register_prox
 __version__ = "1.1.0"
 
 __all__ = [
+    "Audit",
     "ConstrainedOptimizer",
     "ConstraintWarning",
     "DoublingPenalty",
     "Equality",
+    "Finding",
+    "ForAll",
     "GeometricPenalty",
     "Inequality",
     "LipschitzStep",
@@ -34,6 +39,7 @@ __all__ = [
     "UnscaledDualDescent",
     "fairness",
     "prox",
+    "rates",
     "register_prox",
     "solve",
 ]

@@ -9,6 +9,10 @@ from numbers import Integral, Real
 from typing import Any
 
 
+class ConstraintWarning(UserWarning):
+    """Training is not meeting a constraint, or is meeting it in a useless way."""
+
+
 def number(name: str, value: Any, *, above: float | None = None, at_least: float = 0.0) -> float:
     """Return `value` as a finite float that exceeds `above`, or else is `at_least`."""
     wanted = f"at least {at_least:g}" if above is None else f"greater than {above:g}"

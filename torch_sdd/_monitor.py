@@ -1,13 +1,16 @@
 """Writing an optimizer's residuals to TensorBoard."""
 
+import math
 import os
 import re
 from typing import TYPE_CHECKING, Any
 
 import torch.distributed as dist
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
 
 from torch_sdd import _checks
+from torch_sdd._audit.report import Audit
 from torch_sdd._optimizer import ConstrainedOptimizer
 
 if TYPE_CHECKING:
@@ -20,7 +23,7 @@ class TensorBoardLogger:
     TensorBoard sorts its sections by name, so they are `constraints` (violations and
     tolerances), `duals` (dual norm, multiplier and ρ) and `optimization` (stationarity per
     block and the potential). A constraint of many components gets its largest multiplier and
-    a histogram.
+    a histogram. Each `audit` adds its value and upper limit to `constraints`.
 
     Args:
         optimizer: The optimizer to watch.
@@ -48,7 +51,10 @@ class TensorBoardLogger:
         self._writer: Any = writer if self._directory is None else None
         self._laid_out = False
         self._steps_before = 0
+        listening = RemovableHandle(optimizer._audit_listeners)
+        optimizer._audit_listeners[listening.id] = self._after_audit
         self._hooks = [
+            listening,
             optimizer.register_step_pre_hook(self._before_step),
             optimizer.register_step_post_hook(self._after_step),
         ]
@@ -77,16 +83,31 @@ class TensorBoardLogger:
 
     def _after_step(self, *_: Any) -> None:
         step = self._optimizer._transaction.steps
-        if step == self._steps_before or step % self._every:
+        if step != self._steps_before and not step % self._every and self._is_open():
+            self._record(step)
+            self._flush_own()
+
+    def _after_audit(self, label: str, audit: Audit) -> None:
+        if not self._is_open():
             return
-        if self._writer is None:
-            # Opened late, because frameworks start their processes after the logger is made.
-            if dist.is_available() and dist.is_initialized() and dist.get_rank() != 0:
-                return
+        for name, finding in audit.items():
+            limit = {} if audit.confidence is None else {"upper": finding.upper}
+            for key, figure in ({"value": finding.value} | limit).items():
+                if math.isfinite(figure):
+                    tag = f"constraints/{name}/{label}_{key}"
+                    self._writer.add_scalar(tag, figure, self._optimizer._transaction.steps)
+        self._flush_own()
+
+    def _is_open(self) -> bool:
+        # Opened late, because frameworks start their processes after the logger is made.
+        is_first = not (dist.is_available() and dist.is_initialized() and dist.get_rank() != 0)
+        if self._writer is None and is_first:
             from torch.utils.tensorboard import SummaryWriter
 
             self._writer = SummaryWriter(self._directory)
-        self._record(step)
+        return self._writer is not None
+
+    def _flush_own(self) -> None:
         if self._directory is not None:
             self.flush()  # Nobody is obliged to close a logger that took one line to set up.
 
@@ -125,7 +146,7 @@ def _layout(names: list[str]) -> dict[str, dict[str, list[Any]]]:
         return {n: ["Multiline", [f"^{section}/{re.escape(n)}/({tags})$"]] for n in names}
 
     return {
-        "Feasibility": charts("constraints", "average_violation|violation_tolerance"),
+        "Feasibility": charts("constraints", "average_violation|violation_tolerance|.*_value"),
         "Multipliers": charts("duals", "multiplier|multiplier_max|dual_norm"),
         "Optimization": {
             "stationarity": ["Multiline", ["^optimization/stationarity/"]],

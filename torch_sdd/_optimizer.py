@@ -1,5 +1,6 @@
 """The torch.optim contract, wired to the parts that do the work."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from typing import Any, Literal
@@ -9,6 +10,9 @@ from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
 from torch_sdd import _checks, _residuals
+from torch_sdd._audit.passes import Passes
+from torch_sdd._audit.report import Audit, checked_confidence, judged
+from torch_sdd._audit.survey import Survey
 from torch_sdd._autodiff import probe
 from torch_sdd._checkpoint import files, version1
 from torch_sdd._control.choose import controllers
@@ -124,6 +128,7 @@ class ConstrainedOptimizer(Optimizer):
         sweep.accelerate = control["rho"] is None and len(automatic) == len(chosen)
         unscaled = any(isinstance(c.rule, UnscaledDualDescent) for c in chosen.values())
         self._base = sweep.base
+        self._audit_listeners: OrderedDict[int, Callable[[str, Audit], None]] = OrderedDict()
         self._transaction = Transaction(
             sweep,
             Reader(constraints, sweep.base, Ranks(process_group)),
@@ -218,20 +223,62 @@ class ConstrainedOptimizer(Optimizer):
         reader = self._transaction.reader
         return {n: report(reader.constraints[n], m) for n, m in reader.measure(inputs).items()}
 
+    def audit(
+        self,
+        inputs: Callable[..., Mapping[str, Any]] | None = None,
+        *,
+        loader: Iterable[Any] | None = None,
+        confidence: float | None = None,
+        name: str = "audit",
+    ) -> Audit:
+        """Whether each constraint is met on all of `loader`, over all ranks. Changes nothing.
+
+        Modules run in eval mode, and get their mode and buffers back afterwards.
+
+        Args:
+            inputs: A function that runs the model on a batch, and returns the constraints'
+                inputs as a dict. Without `loader`, it takes no argument.
+            loader: Anything that can be iterated more than once, such as a DataLoader.
+            confidence: With it, the verdict is about the population that the rows were drawn
+                from. They must then be rows that the model has never been fitted on.
+            name: What a `TensorBoardLogger` calls this audit.
+        """
+        reader, confidence = self._transaction.reader, checked_confidence(confidence)
+        passes = Passes(reader.constraints, inputs, loader, reader.ranks)
+        survey = Survey(reader.constraints, reader.measure, passes, confidence is not None)
+        with reader.doubts.pooled():
+            found = judged(survey(), confidence)
+        for listener in list(self._audit_listeners.values()):
+            listener(name, found)
+        return found
+
     def restore_feasibility(
-        self, inputs: Callable[[], Mapping[str, Any]] | None = None, *, tol: float
+        self,
+        inputs: Callable[..., Mapping[str, Any]] | None = None,
+        *,
+        tol: float,
+        loader: Iterable[Any] | None = None,
+        confidence: float | None = None,
+        progress: bool = False,
     ) -> Restoration:
-        """Move the weights as little as it takes to bring every violation under `tol`.
+        """Move the weights as little as it takes to bring every violation to `tol` or under.
 
         On failure the weights stay as they were, with a warning, and the result is false.
 
         Args:
-            inputs: A function that runs the model on the full data and returns the
-                constraints' inputs as a dict. Not needed if they take none.
-            tol: The largest violation to accept, in any component.
+            inputs: As for `audit`. Not needed if the constraints take none.
+            tol: The largest violation to accept, in any component. With 0, inequalities end on
+                or inside their bounds, and each equality within its own `tol`.
+            loader: As for `audit`. One batch is in memory at a time.
+            confidence: With it, the upper confidence limits are brought to `tol`, so that the
+                constraints hold on new rows too. Use rows that training never saw.
+            progress: Whether to show a progress bar, which needs tqdm.
         """
         reader = self._transaction.reader
-        return restore_feasibility(reader.constraints, self.param_groups, inputs, tol, reader.ranks)
+        options: dict[str, Any] = {"loader": loader, "confidence": confidence, "progress": progress}
+        problem = reader.constraints, self.param_groups, inputs, tol, reader.ranks
+        with reader.doubts.pooled():
+            return restore_feasibility(*problem, read=reader.measure, **options)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a block."""

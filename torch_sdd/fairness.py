@@ -1,23 +1,23 @@
-"""Ready fairness constraints for binary classifiers.
+"""The usual fairness constraints, as short names for [rates](rates.md).
 
-Each reads its inputs from `augment`: `logits`, of shape (N,) or (N, 1), where a positive logit
-is a positive decision; `groups`, numbered from 0; and, where it needs them, 0/1 `targets`.
-
-The rates of the model's real 0/1 decisions drive the duals, and the sigmoid of the logits gives
-the gradient. A group that is missing from a batch is left out of that step.
+Each reads `logits` and `groups` from `augment`, and `targets` where it needs them. A group that
+is missing from a batch is left out of that step.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_sdd import _checks
-from torch_sdd._problem.declare import Constraint, InputError
-from torch_sdd._problem.observation import Decisions, Observation, within
-from torch_sdd._problem.regions import NonPositive, Spread
+from torch_sdd import _checks, rates
+from torch_sdd._problem import columns
+from torch_sdd._problem.columns import Groups
+from torch_sdd._problem.declare import Signature
+from torch_sdd._problem.observation import InputError, MissingInput
+from torch_sdd._problem.predictions import Predictions
+from torch_sdd._problem.rate import Bound, Comparison, GroupList, Rate, Terms
 
 __all__ = [
     "BoundedGroupLoss",
@@ -28,75 +28,128 @@ __all__ = [
 ]
 
 
-class _GroupConstraint(Constraint):
-    def __init__(
-        self,
-        observe: Callable[..., Observation],
-        num_groups: int,
-        bound: float,
-        options: dict[str, Any],
+class _GroupConstraint(Comparison):
+    # Pickles of format 1 look these up.
+    _overall = _by_label = _error_rates = _mean_losses = None
+
+    num_classes: int | None
+
+    def _state(
+        self, rate: Rate, form: str, groups: GroupList, bound: Bound, **options: Any
     ) -> None:
-        super().__init__(observe, **options)
-        self.num_groups = num_groups
-        self.bound = bound
+        declared = Groups.of("num_groups", groups, 2 if form == "gap" else 1)
+        rate._tolerant = True  # A `mask` has always been free to mean something else.
+        self.num_groups = declared.size
+        super().__init__(rate._over(form, declared), "<=", bound, **options)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return object.__reduce_ex__(self, protocol)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_region"}
+        own = {key: value for key, value in vars(self).items() if not key.startswith("_")}
+        labels = self._rate._declared and self._rate._declared[1]
+        return own | self._settings() | {"bound": self.bound, "_labels": labels}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({k: v for k, v in state.items() if k[0] != "_" and k != "bound"})
+        self.num_classes = state.get("num_classes")
+        self._build(state.get("_labels") or self.num_groups, state["bound"])
+        super().__setstate__(state)
 
     def __repr__(self) -> str:
-        settings = [f"num_groups={self.num_groups}", f"bound={self.bound:g}", *self._options()]
-        return f"{type(self).__name__}({', '.join(settings)})"
+        settings = [f"num_groups={self._rate._groups!r}", f"bound={self._bound_text()}"]
+        settings += [f"num_classes={self.num_classes}"] if self.num_classes else []
+        return f"{type(self).__name__}({', '.join(settings + self._options())}){self._binding()}"
+
+    def _build(self, groups: GroupList, bound: Bound, **options: Any) -> None:
+        raise NotImplementedError
 
 
 class _RateParity(_GroupConstraint):
-    """Bounds the largest difference between two groups' rates of positive decisions."""
-
-    _shape: tuple[int, ...]
-    _labels: tuple[int, ...] = ()  # The true labels among which rates are compared; () is all.
+    _kind: Callable[..., Rate]
 
     def __init__(
         self,
-        num_groups: int,
-        bound: float,
+        num_groups: GroupList,
+        bound: Bound,
         *,
         dual: Any = None,
         rho: float | Callable[[int], float] | None = None,
         tol: float | None = None,
+        num_classes: int | None = None,
     ) -> None:
-        num_groups = _checks.integer("num_groups", num_groups, at_least=2)
-        bound = _checks.number("bound", bound)
-        if bound > 1:
-            raise ValueError(f"bound is a difference of rates, from 0 to 1, got {bound!r}")
-        observe = self._by_label if self._labels else self._overall
-        super().__init__(observe, num_groups, bound, {"dual": dual, "rho": rho, "tol": tol})
-        self._shape = (2, num_groups) if len(self._labels) == 2 else (num_groups,)
+        self.num_classes = num_classes
+        self._build(num_groups, bound, dual=dual, rho=rho, tol=tol)
 
-    @property
-    def _region(self) -> Spread:  # type: ignore[override]
-        return Spread(self.num_groups, float(self.bound))
+    def _build(self, groups: GroupList, bound: Bound, **options: Any) -> None:
+        self._state(self._kind(num_classes=self.num_classes), "gap", groups, bound, **options)
 
-    def _overall(self, logits: Tensor, groups: Tensor, targets: Any = None) -> Observation:
-        logits = _logits(logits)
-        found = self._rates(logits, _labels("groups", groups, logits, self.num_groups), 1)
-        found.labels = targets.detach() if isinstance(targets, Tensor) else None
-        return found
 
-    def _by_label(self, logits: Tensor, groups: Tensor, targets: Tensor) -> Observation:
-        logits = _logits(logits)
-        groups = _labels("groups", groups, logits, self.num_groups)
-        cells = torch.add(groups, _labels("targets", targets, logits, 2), alpha=self.num_groups)
-        return self._rates(logits, cells, 2)
+class _Odds(rates.Recall):
+    """The false and the true positive rate together."""
 
-    def _rates(self, logits: Tensor, cells: Tensor, rows: int) -> Decisions:
-        positive = logits > 0
-        columns = torch.stack([logits.sigmoid(), positive, torch.ones_like(logits)])
-        sums = columns.new_zeros(3, rows * self.num_groups).index_add(1, cells, columns)
-        if len(self._labels) == 1:
-            sums = sums.view(3, 2, -1)[:, self._labels[0]]
-        sums = sums.view(3, *self._shape)
-        _, accepted, count = sums.detach()
-        divisor = count.clamp(min=1)
-        return Decisions(sums[0] / divisor, accepted / divisor, count, positive=positive)
+    _title = "odds"
+
+    def _kinds(self) -> list[list[str]]:
+        return [["false positive rate", "true positive rate"], *super()._kinds()]
+
+    def _parts(self, chosen: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+        return super()._parts(chosen.unsqueeze(1), torch.stack([1 - truth, truth], 1))
+
+
+class _Mistakes(rates.ErrorRate):
+    """The error rate, with the cross-entropy as its stand-in."""
+
+    def _stand_ins(self, said: Predictions, truth: Tensor) -> tuple[Tensor, Tensor | None]:
+        if not said.are_logits:
+            return super()._stand_ins(said, truth)
+        if said.scores.dim() == 2:
+            return -2 * truth * said.scores.log_softmax(1), None
+        return F.binary_cross_entropy_with_logits(said.scores, truth, reduction="none"), None
+
+
+class _Loss(rates.Mean):
+    """The mean of a function that is given (logits, targets) by position."""
+
+    _title = "loss"
+    _sums_exactly = True  # Wider sums would change the iterates under a given rho.
+
+    def __init__(self, fn: Callable[[Tensor, Tensor], Tensor]) -> None:
+        self.fn = fn
+
+    def _kinds(self) -> list[list[str]]:
+        return []
+
+    def _reads(self) -> Signature:
+        return Signature(("logits", "targets"), ("logits", "targets"), False)
+
+    def _terms(self, inputs: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]) -> Terms:
+        for missing in {"logits", "targets"} - inputs.keys():
+            raise MissingInput(missing)
+        logits, targets = inputs["logits"], inputs["targets"]
+        if isinstance(logits, Tensor) and hasattr(targets, "__array__"):
+            tensor = columns.numbers("targets", targets)
+            real = tensor.is_floating_point() and tensor is not targets
+            targets = tensor.to(logits) if real else tensor.to(logits.device)
+            if set(shapes.get("groups", ())) <= {1}:
+                logits, targets = _unsqueezed(logits, targets)
+        losses = self.fn(logits, targets)
+        terms = rates._mean_terms("loss", losses, {"targets": targets}, shapes)
+        if terms.smooth.dim() > 1:
+            raise InputError(
+                f"loss must return one value for each of the {len(terms.smooth)} rows, got "
+                f"{tuple(terms.smooth.shape)}. Reduce each row's, or give groups that shape."
+            )
+        return terms
+
+
+def _unsqueezed(logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """A batch of one row, whose first dimension squeeze() may have taken."""
+    logits, targets = (x if x.shape[:1] == (1,) else x.unsqueeze(0) for x in (logits, targets))
+    return logits, targets
 
 
 class DemographicParity(_RateParity):
@@ -107,14 +160,16 @@ class DemographicParity(_RateParity):
     positive for groups held down and negative for groups held up.
 
     Args:
-        num_groups: The number of groups; `groups` runs from 0 to `num_groups` - 1.
-        bound: The largest difference allowed, from 0 to 1.
+        num_groups: The number of groups, which `groups` counts from 0; or a list of their labels.
+        bound: The largest difference allowed, from 0 to 1, or a function of the step count. It
+            can be assigned between steps.
         dual: As for `Equality`.
         rho: As for `Equality`.
         tol: As for `Equality`.
+        num_classes: With it, the bound holds for the rate of each class.
     """
 
-    _spare = ("targets",)
+    _kind = rates.PositiveRate
 
 
 class EqualOpportunity(_RateParity):
@@ -123,7 +178,7 @@ class EqualOpportunity(_RateParity):
     It takes `DemographicParity`'s arguments, and reads `targets` too.
     """
 
-    _labels = (1,)
+    _kind = rates.Recall
 
 
 class PredictiveEquality(_RateParity):
@@ -132,7 +187,7 @@ class PredictiveEquality(_RateParity):
     It takes `DemographicParity`'s arguments, and reads `targets` too.
     """
 
-    _labels = (0,)
+    _kind = rates.FalsePositiveRate
 
 
 class EqualizedOdds(_RateParity):
@@ -142,103 +197,44 @@ class EqualizedOdds(_RateParity):
     the false positive rates, then one for the true.
     """
 
-    _labels = (0, 1)
+    _kind = _Odds
 
 
 class BoundedGroupLoss(_GroupConstraint):
     """Every group's mean loss is at most `bound`.
 
     Args:
-        num_groups: The number of groups; `groups` runs from 0 to `num_groups` - 1.
+        num_groups: As for `DemographicParity`.
         bound: The largest mean loss allowed.
         loss: A function of (logits, targets) that gives each row's loss. None bounds the rate
-            of wrong 0/1 decisions, as fairlearn's `BoundedGroupLoss(ZeroOneLoss())` does.
+            of wrong decisions, as fairlearn's `BoundedGroupLoss(ZeroOneLoss())` does.
         dual: As for `Equality`.
         rho: As for `Equality`.
         tol: As for `Equality`.
+        num_classes: The number of classes. A group still has one loss, over all of them.
     """
-
-    _region = NonPositive()
 
     def __init__(
         self,
-        num_groups: int,
-        bound: float,
+        num_groups: GroupList,
+        bound: Bound,
         *,
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         dual: Any = None,
         rho: float | Callable[[int], float] | None = None,
         tol: float | None = None,
+        num_classes: int | None = None,
     ) -> None:
         if loss is not None and not callable(loss):
             raise TypeError(f"loss must be a function of (logits, targets) or None, got {loss!r}")
-        num_groups, bound = (
-            _checks.integer("num_groups", num_groups),
-            _checks.number("bound", bound),
-        )
-        observe = self._error_rates if loss is None else self._mean_losses
-        super().__init__(observe, num_groups, bound, {"dual": dual, "rho": rho, "tol": tol})
-        self._shape = (num_groups,)
-        self.loss = loss
+        if num_classes is not None:
+            _checks.integer("num_classes", num_classes, at_least=2)
+        self.loss, self.num_classes = loss, num_classes
+        self._build(num_groups, bound, dual=dual, rho=rho, tol=tol)
 
-    def _error_rates(self, logits: Tensor, groups: Tensor, targets: Tensor) -> Observation:
-        logits = _logits(logits)
-        truth, positive = _labels("targets", targets, logits, 2).to(logits), logits > 0
-        smooth = F.binary_cross_entropy_with_logits(logits, truth, reduction="none")
-        (value, exact), count = self._excess([smooth, (positive != truth).to(logits)], groups)
-        return Decisions(value, exact, count, positive=positive)
+    def _build(self, groups: GroupList, bound: Bound, **options: Any) -> None:
+        rate = _Mistakes() if self.loss is None else _Loss(self.loss)
+        self._state(rate, "each", groups, bound, **options)
 
-    def _mean_losses(self, logits: Tensor, groups: Tensor, targets: Tensor) -> Observation:
-        assert self.loss is not None
-        losses = self.loss(logits, targets)
-        if not isinstance(losses, Tensor) or losses.shape not in ((len(logits),), (len(logits), 1)):
-            raise InputError(
-                f"loss must return one value for each of the {len(logits)} rows, got "
-                f"{getattr(losses, 'shape', losses)}. Use reduction='none'."
-            )
-        (value,), count = self._excess([_logits(losses)], groups)
-        return Observation(value, weight=count)
-
-    def _excess(self, columns: list[Tensor], groups: Tensor) -> tuple[Tensor, Tensor]:
-        """Each column's group means less the bound, and the groups' sizes."""
-        groups = _labels("groups", groups, columns[0], self.num_groups)
-        rows = torch.stack([*columns, torch.ones_like(columns[0])])
-        sums = rows.new_zeros(len(rows), self.num_groups).index_add(1, groups, rows)
-        count = sums[-1].detach()
-        return sums[:-1] / count.clamp(min=1) - self.bound, count
-
-
-def _column(name: str, tensor: Any) -> Tensor:
-    if not isinstance(tensor, Tensor):
-        raise InputError(f"{name} must be a tensor, got {type(tensor).__name__}.")
-    if tensor.dim() == 1:
-        return tensor
-    if tensor.dim() == 0 or tensor.shape[1:] == (1,):
-        return tensor.reshape(-1)
-    hint = " For two classes, pass logits[:, 1] - logits[:, 0]." if name == "logits" else ""
-    raise InputError(f"{name} must have shape (N,) or (N, 1), got {tuple(tensor.shape)}.{hint}")
-
-
-def _logits(logits: Any) -> Tensor:
-    column = _column("logits", logits)
-    # Half precision cannot count past a few hundred rows.
-    return column if column.dtype in (torch.float32, torch.float64) else column.float()
-
-
-def _labels(name: str, given: Any, logits: Tensor, count: int) -> Tensor:
-    """`given` as integers from 0 to `count` - 1, one per row of `logits`."""
-    column = _column(name, given).to(logits.device)
-    if len(column) != len(logits):
-        raise InputError(
-            f"{name} has {len(column)} rows, but logits has {len(logits)}. Their shapes must match."
-        )
-    labels = column.long()
-    if column.is_floating_point():
-        labels = torch.where(labels == column, labels, -1)
-    if not within(labels, count):
-        bad = column[(labels < 0) | (labels >= count)][0].item()
-        remedy = "Use 0 and 1." if name == "targets" else "Number them from 0, or raise num_groups."
-        raise InputError(
-            f"{name} holds {bad!r}, outside the range of whole numbers 0..{count - 1}. {remedy}"
-        )
-    return labels
+    def _checked(self, bound: Any) -> float:
+        return _checks.number("bound", bound)

@@ -259,12 +259,6 @@ def test_a_weighted_constraint_may_not_read_a_shard(rank):
         train(model, adam(model, {"mixed": mixed}), STEPS)
 
 
-def test_restoration_is_rejected(rank):
-    model = sharded()
-    with pytest.raises(NotImplementedError, match="sharded"):
-        adam(model, on_weights(model)).restore_feasibility(tol=1e-6)
-
-
 def test_a_constraint_on_another_model_is_rejected(rank):
     model, other = sharded(), network()
     opt = adam(model, on_weights(other))

@@ -14,6 +14,11 @@ from torch.utils._pytree import tree_leaves
 from torch_sdd._sharding import gathered, is_sharded, isolated_backward, swap
 
 _SMALL = 1 << 13  # For a gradient of this many elements, a hook costs more than the memory.
+_SQUASHING = ("Sigmoid", "Softmax", "LogSigmoid", "LogSoftmax")
+_REARRANGING = (
+    *("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "Slice", "Index"),
+    *("Cat", "Clone", "ToCopy", "Clamp", "LogBackward", "ExpBackward"),
+)
 
 
 def trainable(base: Optimizer) -> list[Tensor]:
@@ -61,6 +66,19 @@ def reaches(output: Tensor, leaves: Sequence[Tensor]) -> bool:
     wanted = set(map(id, leaves))
     found = (getattr(node, "variable", None) for node in _nodes(output))
     return id(output) in wanted or any(id(leaf) in wanted for leaf in found)
+
+
+def leaves(output: Tensor) -> list[Tensor]:
+    """The tensors to whose `.grad` a backward pass from `output` would add."""
+    return [node.variable for node in _nodes(output) if hasattr(node, "variable")]
+
+
+def is_squashed(output: Tensor) -> bool:
+    """Whether `output` is a sigmoid or a softmax, or the logarithm of one, but for its shape."""
+    node: Any = output.grad_fn
+    while node is not None and node.name().startswith(_REARRANGING):
+        node = node.next_functions[0][0]
+    return node is not None and node.name().startswith(_SQUASHING)
 
 
 def depends_on(output: Tensor, params: Sequence[Tensor]) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, optim
 
-from torch_sdd.prox._operator import lift
+from torch_sdd.prox import _operator
 
 _Group = Mapping[str, Any]
 
@@ -72,6 +72,11 @@ def readable(value: Tensor | float) -> Tensor | float:
     if isinstance(value, Tensor) and not value.is_cpu:
         return value.reshape(())
     return float(value)
+
+
+def lift(state: Tensor) -> Tensor:
+    """In float32 or better. Of a complex weight's two moments, the first stands for both."""
+    return _operator.lift(state.real if state.is_complex() else state)
 
 
 def _kind(base: optim.Optimizer) -> type | None:

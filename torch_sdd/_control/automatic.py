@@ -125,7 +125,7 @@ class Automatic(Controller[Rows, Scales]):
         known = None if sample.weight is None else history.count > 0
         fill = minimum(maximum(1 / history.count, tuned.smoothing * share), 1.0)
         estimate = rows.estimate + sample.where_seen(fill, 0.0) * (level - rows.estimate)
-        anchor, start = rows.anchor, rows.start
+        start = rows.start
         funnel = self._funnel(opened or 0, clock)
         left = 1.0 if opened is None else max(1 - (clock.step - opened) / funnel, 0.0) * self.probes
         if left:
@@ -141,6 +141,7 @@ class Automatic(Controller[Rows, Scales]):
         is_news = found.probed_at == clock.step or sample.kinds is not None
         if is_news or clock.step < opened + REVIEW or clock.step % REVIEW == 0:
             rows = self._review(state, estimate, sample, clock, left, haste)
+        anchor = rows.anchor
         # Leaning on earlier batches keeps the force apart from this batch's gradient. If the two
         # were correlated, the penalty would act on the variance of h, and favour a constant model.
         current = sample.where_seen(rows.estimate + rows.trust * (level - rows.estimate), estimate)
@@ -192,6 +193,10 @@ class Automatic(Controller[Rows, Scales]):
             size = size if found.sizes is None or sample.kinds is None else size[sample.kinds]
             error = self._error(rows, estimate, sample) / size
             unit = full_like(gap, found.unit) * sample.coverage
+            if (floored := sample.region.floored(unit)) is not None:
+                # Such an h never turns negative, so nothing else would stop its anchor growing.
+                most = minimum(rows.anchor, tuned.alike * unit / size)
+                rows = rows._replace(anchor=where(floored > 0, most, rows.anchor))
             usual = minimum(maximum(unit, norm(rows.anchor * size)), unit / tuned.least_loss**2)
 
             gain = found.gain * clock.peak_lr * gap

@@ -13,23 +13,21 @@ import torch
 from torch import Tensor
 
 from torch_sdd import _checks
+from torch_sdd._checks import ConstraintWarning as ConstraintWarning
 from torch_sdd._control.controller import Clock, Controller, Duals
 from torch_sdd._control.history import History
 from torch_sdd._control.rules import DualAscent, UnscaledDualDescent
 from torch_sdd._problem.declare import Constraint
 from torch_sdd._problem.layout import Slot
-from torch_sdd._problem.observation import Measurement
+from torch_sdd._problem.observation import Measurement, commonest
 
 INTERVAL = 50  # Steps between reviews.
 _STALL = 300  # Steps without progress before a penalty is said to stop short; else twice that.
 _RUNAWAY = 100.0  # How far the multiplier must have grown in that time.
 _UNHEARD = 1000  # Steps for which a constraint may go unmeasured before that looks like a slip.
+_ABSENT = 100  # Steps in which even a rare group should have had a row.
 _ONE_ANSWER = 4  # Reviews over which a classifier must have given one answer only.
 _MANY_ROWS, _LONG_ABSENCE = 8, 3  # A group that fills one batch and then misses several is sorted.
-
-
-class ConstraintWarning(UserWarning):
-    """Training is not meeting a constraint, or is meeting it in a useless way."""
 
 
 class Standing(NamedTuple):
@@ -55,11 +53,11 @@ class Standing(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The rows of a batch: how many each component had, their decisions and their labels."""
+    """The rows of a batch: how many each group had, their decisions and their labels."""
 
-    weight: Tensor | None
-    positive: Tensor | None
-    labels: Tensor | None
+    members: Tensor | None
+    decisions: Tensor | None = None
+    labels: Tensor | None = None
 
     @staticmethod
     def fits(measurement: Measurement) -> bool:
@@ -67,8 +65,10 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, measurement: Measurement) -> "Tally":
-        said = measurement.decisions
-        return cls(measurement.weight, *((said.positive, said.labels) if said else (None, None)))
+        rows = measurement.rows
+        if rows is None:
+            return cls(measurement.weight)
+        return cls(rows.members(), rows.decisions, rows.labels)
 
 
 class _Review(NamedTuple):
@@ -108,6 +108,8 @@ class _Watch:
             )
         elif now.step - mark.step >= _STALL * (1 if _stops_short(standing) else 2):
             self._review_stall(standing, mark, now)
+        if step >= _ABSENT:
+            self._review_absence(standing, step)
         if self.tallies:
             self._review_order()
             self._review_decisions(now)
@@ -123,6 +125,7 @@ class _Watch:
         if standing is None or not standing.history.count.any():
             self._warn("end", f"has never been measured, {when}.", "It was not enforced.")
             return
+        self._review_absence(standing, clock.step + 1)
         now = self._look(standing, clock.step + 1)
         if self._is_violated(now) and (declared or not self._given & {"stalled", "diverging"}):
             tol = "" if self.constraint.tol is None else f", against tol={self.constraint.tol:g}"
@@ -183,11 +186,20 @@ class _Watch:
         elif _stops_short(standing):
             self._warn("stalled", seen, _raise_rho(standing))
 
+    def _review_absence(self, standing: Standing, step: int) -> None:
+        absent = (standing.history.count == 0).view(standing.slot.shape).nonzero().tolist()
+        if absent and not standing.slot.indexed:
+            names = "; ".join(self.constraint._describe(tuple(at)) for at in absent[:4])
+            more = f" and {len(absent) - 4} more" if len(absent) > 4 else ""
+            seen = f"has never seen a row{names and ' for '}{names}{more}, in {step} steps."
+            remedy = "It is not enforced there. Check the declared groups, and the sampler."
+            self._warn("absent", seen, remedy)
+
     def _review_order(self) -> None:
         """Notice batches that are sorted: a group fills one of them, and is missing from a run."""
-        counts = {"group": [t.weight for t in self.tallies if t.weight is not None]}
+        counts = {"group": [t.members for t in self.tallies if t.members is not None]}
         labelled = [t.labels for t in self.tallies if t.labels is not None]
-        counts["label"] = [torch.stack([(y > 0).sum(), (y == 0).sum()]) for y in labelled]
+        counts["label"] = [torch.stack([(y > 0).sum(), (y <= 0).sum()]) for y in labelled]
         for what, rows in counts.items():
             if len(rows) < _LONG_ABSENCE or len(rows[0]) < 2:
                 continue
@@ -204,15 +216,15 @@ class _Watch:
                 self._warn("sorted", seen, _SHUFFLE)
 
     def _review_decisions(self, now: _Review) -> None:
-        decisions = [t.positive for t in list(self.tallies)[-INTERVAL:] if t.positive is not None]
+        decisions = [t.decisions for t in list(self.tallies)[-INTERVAL:] if t.decisions is not None]
         if not decisions or self._is_violated(now):
             return
-        share = float(torch.cat(decisions).float().mean())
-        self._one_answer = self._one_answer + 1 if min(share, 1 - share) < 1e-3 else 0
+        share, answer = commonest(torch.cat(decisions).float().mean(0))
+        self._one_answer = self._one_answer + 1 if share > 0.999 else 0
         if self._one_answer >= _ONE_ANSWER:
             self._warn(
                 "constant",
-                f"is met by a constant classifier, which predicts {round(share)} for every row.",
+                f"is met by a constant classifier, which predicts {answer} for every row.",
                 "Loosen the bound, train for longer, or, if you gave rho, lower it.",
             )
 

@@ -1,25 +1,31 @@
 """Declaring constraints, and calling them with the inputs that they name."""
 
+import copy
 import inspect
-from collections.abc import Callable, Mapping
-from difflib import get_close_matches
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_sdd import _checks
 from torch_sdd._problem.observation import (
+    InputError,
     Measurement,
+    MissingInput,
     Observation,
     add_up,
     as_observation,
+    as_real,
     checked,
 )
 from torch_sdd._problem.regions import NonPositive, Region, Zero
 
 Term = Callable[..., Tensor | Observation | None]
+Aliases = Mapping[str, str | None]
+"""The name under which `augment` gives each renamed input; None for one that is hidden."""
+_Constraint = TypeVar("_Constraint", bound="Constraint")
 
 
 class BoundTerm:
@@ -53,12 +59,45 @@ class BoundTerm:
         return self.function(**{name: inputs[name] for name in self.names if name in inputs})
 
 
+class Signature(NamedTuple):
+    """The inputs that some callables read, and those that they cannot do without."""
+
+    names: tuple[str, ...]
+    required: tuple[str, ...]
+    takes_all: bool
+
+    @classmethod
+    def of(cls, terms: Sequence[BoundTerm]) -> "Signature":
+        names = dict.fromkeys(name for term in terms for name in term.names)
+        required = dict.fromkeys(name for term in terms for name in term.required)
+        return cls(tuple(names), tuple(required), any(term.takes_all for term in terms))
+
+
+def renamed(aliases: Aliases, names: Aliases, reads: Signature) -> Aliases:
+    """`aliases`, with the arguments of a call to `bind`."""
+    found = dict(aliases)
+    for name, alias in names.items():
+        own = name if name in reads.names else {v: k for k, v in aliases.items()}.get(name, name)
+        if own not in reads.names and not reads.takes_all:
+            hint = " Declare the groups with each, gap or ratio." if name == "groups" else ""
+            raise TypeError(
+                f"bind got {name}=, but the inputs here are {list(reads.names) or 'none'}."
+                f"{hint or _checks.suggestion(name, reads.names)}"
+            )
+        if not isinstance(alias, str) and (alias is not None or own in reads.required):
+            raise TypeError(
+                f'bind takes the name under which augment gets an input, as in {name}="other", or '
+                f"None to do without an optional one; got {type(alias).__name__}."
+            )
+        found[own] = alias
+    return found
+
+
 class Constraint:
     """A sum of callables whose value must lie in a region."""
 
     _region: Region
     _shape: tuple[int, ...] | None = None  # Set by constraints that know it in advance.
-    _spare: tuple[str, ...] = ()  # Inputs that only its warnings read.
 
     def __init__(
         self,
@@ -71,26 +110,95 @@ class Constraint:
         if not terms:
             raise TypeError(f"{type(self).__name__} needs at least one callable.")
         self._terms = [BoundTerm(term) for term in terms]
-        self._required = list(dict.fromkeys(n for term in self._terms for n in term.required))
+        self._setup(Signature.of(self._terms), dual, rho, tol, size)
+
+    def bind(self: _Constraint, **names: str | None) -> _Constraint:
+        """A copy that reads inputs under other names, as in `bind(groups="race")`.
+
+        None in place of a name hides an optional input from this constraint.
+        """
+        bound = copy.copy(self)
+        bound._bind(renamed(self._aliases, names, self._signature))
+        return bound
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {key: value for key, value in vars(self).items() if key != "_signature"}
+        return state | {"_terms": [term.function for term in self._terms]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        terms = [t if isinstance(t, BoundTerm) else BoundTerm(t) for t in state["_terms"]]
+        self.__dict__.update(state, _terms=terms, _signature=Signature.of(terms))
+        self._bind(state.get("_aliases", {}))
+
+    def __repr__(self) -> str:
+        terms = [getattr(t.function, "__name__", type(t.function).__name__) for t in self._terms]
+        return f"{type(self).__name__}({', '.join(terms + self._options())}){self._binding()}"
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether its value is just what the user's callables return."""
+        return type(self)._observe is Constraint._observe
+
+    def _setup(
+        self,
+        signature: Signature,
+        dual: Any = None,
+        rho: Any = None,
+        tol: float | None = None,
+        size: int | None = None,
+    ) -> None:
+        self._signature = signature
+        self._bind({})
         self.dual = dual
         self.rho = _checks.number("rho", rho) if isinstance(rho, Real) else rho
         self.tol = None if tol is None else _checks.number("tol", tol)
         self.size = None if size is None else _checks.integer("size", size)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_terms": [term.function for term in self._terms]}
+    def _bind(self, aliases: Aliases) -> None:
+        """Set the names under which `augment` gives the inputs."""
+        self._aliases, (names, required, _) = dict(aliases), self._signature
+        # An optional input that the user has named is not to be missed in silence.
+        needed = (*required, *aliases)
+        self._names = [a for name in (*names, *aliases) if (a := aliases.get(name, name))]
+        self._required = list(dict.fromkeys(a for n in needed if (a := aliases.get(n, n))))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        terms = [t if isinstance(t, BoundTerm) else BoundTerm(t) for t in state["_terms"]]
-        self.__dict__.update(state, _terms=terms)
+    def _picked(self, inputs: Mapping[str, Any]) -> Mapping[str, Any]:
+        """`inputs`, under the names that the callables know."""
+        picked = {name: given for name, given in inputs.items() if name not in self._aliases}
+        for name, alias in self._aliases.items():
+            if alias is not None and alias not in inputs:
+                raise MissingInput(name)
+            if alias is not None:
+                picked[name] = inputs[alias]
+        return picked
 
-    def __repr__(self) -> str:
-        terms = [getattr(t.function, "__name__", type(t.function).__name__) for t in self._terms]
-        return f"{type(self).__name__}({', '.join(terms + self._options())})"
+    def _observe(self, name: str, inputs: Mapping[str, Any]) -> Observation | None:
+        for wanted in self._signature.required:
+            if wanted not in inputs:
+                raise MissingInput(wanted)
+        results = [term(inputs) for term in self._terms]
+        terms = [as_observation(name, result) for result in results if result is not None]
+        if len(terms) < len(results):
+            return None
+        total = terms[0] if len(terms) == 1 else add_up(name, terms)
+        if total.value.is_complex() and not isinstance(self._region, Zero):
+            raise TypeError(
+                f"constraint {name!r} returned a complex tensor, which cannot be at most 0. "
+                "Return its .real or its .abs(), or make it an Equality."
+            )
+        return as_real(total) if total.value.is_complex() else total
+
+    def _describe(self, position: tuple[int, ...]) -> str:
+        """One component, in the user's terms."""
+        return f"component {position[0] if len(position) == 1 else position}" if position else ""
 
     def _options(self) -> list[str]:
         given = {key: getattr(self, key) for key in ("dual", "rho", "tol", "size")}
         return [f"{key}={value!r}" for key, value in given.items() if value is not None]
+
+    def _binding(self) -> str:
+        names = ", ".join(f"{name}={alias!r}" for name, alias in self._aliases.items())
+        return f".bind({names})" if names else ""
 
 
 class Equality(Constraint):
@@ -128,6 +236,11 @@ def declare(constraints: Any) -> dict[str, Constraint]:
             raise TypeError(f"a constraint's name must be a non-empty string, got {name!r}.")
         if isinstance(given, type):
             raise TypeError(f"constraint {name!r} is the class {given.__name__}. Instantiate it.")
+        if hasattr(given, "gap") and not callable(given):
+            raise TypeError(
+                f"constraint {name!r} is {given!r}, which has no bound. Compare it with one, as "
+                "in `rate <= 0.1`."
+            )
         try:
             constraint = given if isinstance(given, Constraint) else Equality(given)
         except TypeError as error:
@@ -148,42 +261,21 @@ def measure(
     """Evaluate every constraint, and leave out those that return None."""
     measurements = {}
     for name, constraint in constraints.items():
-        for wanted in constraint._required:
-            if wanted not in inputs:
-                raise TypeError(
-                    f"constraint {name!r} needs the input {wanted!r}, but was given "
-                    f"{sorted(inputs) or 'none'}. Pass {wanted}=... by that name."
-                )
         try:
-            results = [term(inputs) for term in constraint._terms]
+            own = constraint._picked(inputs) if constraint._aliases else inputs
+            observation = constraint._observe(name, own)
+        except MissingInput as missing:
+            wanted = constraint._aliases.get(str(missing), str(missing))
+            raise TypeError(
+                f"constraint {name!r} needs the input {wanted!r}, but was given "
+                f"{sorted(inputs) or 'none'}. Pass {wanted}=... by that name, or tell it another "
+                f'with .bind({missing}="name").'
+            ) from None
         except InputError as error:
             raise ValueError(f"constraint {name!r}: {error}") from None
-        terms = [as_observation(name, result) for result in results if result is not None]
-        if len(terms) == len(results):
-            total = terms[0] if len(terms) == 1 else add_up(name, terms)
-            measurements[name] = checked(name, total, constraint.size)
+        if observation is not None:
+            measurements[name] = checked(name, observation, constraint.size)
     return measurements
-
-
-class InputError(ValueError):
-    """Bad input to a ready-made constraint, which does not know the name it was given."""
-
-
-def check_spelling(constraints: Mapping[str, Constraint], inputs: Mapping[str, Any]) -> None:
-    """Reject an unused input that resembles one that a constraint names and did not get."""
-    terms = [(name, term) for name, c in constraints.items() for term in c._terms]
-    if any(term.takes_all for _, term in terms):
-        return
-    readers = {wanted: name for name, term in terms for wanted in term.names}
-    spare = {name for constraint in constraints.values() for name in constraint._spare}
-    absent = [wanted for wanted in readers if wanted not in inputs and wanted not in spare]
-    for given in inputs:
-        near = [] if given in readers else get_close_matches(given, absent, n=1, cutoff=0.75)
-        if near:
-            raise TypeError(
-                f"no constraint takes the input {given!r}, and constraint {readers[near[0]]!r} "
-                f"lacks {near[0]!r}. Did you mean {near[0]}=...?"
-            )
 
 
 def report(constraint: Constraint, measurement: Measurement) -> Tensor:

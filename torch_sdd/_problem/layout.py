@@ -45,8 +45,9 @@ class Slot(NamedTuple):
             raise ValueError(
                 f"constraint {self.name!r} changed shape from {self.shape} to {shape}; its "
                 "duals, whether from training or from a checkpoint, have the first shape. Keep "
-                "the shape fixed: give absent components Observation(weight=0), or use size= and "
-                "Observation(index=...) for one component per sample."
+                "the shape fixed. If it has an entry for each row of the batch, wrap the "
+                "constraint in ForAll; or use size= and Observation(index=...) for one component "
+                "per sample. Give absent components Observation(weight=0)."
             )
 
 
@@ -81,7 +82,7 @@ class Layout:
     def pack(self, measurements: Mapping[str, Measurement]) -> tuple[Tensor, Reading]:
         """The differentiable values as one vector, and their reading."""
         found = [measurements.get(name) or self._absent(name) for name in self.slots]
-        values, _, exacts, given, _, fresh, _ = zip(*found, strict=True)
+        values, _, exacts, given, _, fresh, _, _ = zip(*found, strict=True)
         value = self._joined(values)
         if _are_none(exacts):
             # `lambda: w` or `lambda: w[0]` is the weights themselves, which are about to move.
@@ -100,6 +101,15 @@ class Layout:
         if self.indexed:
             indices = self._positions([m.indices for m in found])
         return value, Reading(level, weight, indices, stale)
+
+    def moving(self, measurements: Mapping[str, Measurement]) -> Tensor | None:
+        """Each ratio's `moving` part, packed as its value is; None if none has one."""
+        if all(m.moving is None for m in measurements.values()):
+            return None
+        found = [measurements.get(name) or self._absent(name) for name in self.slots]
+        return self._joined(
+            [torch.zeros_like(m.value) if m.moving is None else m.moving for m in found]
+        )
 
     def spans_of(self, measurements: Mapping[str, Measurement]) -> dict[str, slice]:
         """Where each constraint lies in what `pack` returns."""

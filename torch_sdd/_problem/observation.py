@@ -1,6 +1,6 @@
 """What a constraint callable reports, and its checked, flat form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -33,12 +33,63 @@ class Observation:
     fresh: bool = True
 
 
-@dataclass(eq=False)
-class Decisions(Observation):
-    """An observation of a classifier, with what it and the data said of each row."""
+class InputError(ValueError):
+    """Bad input to a ready-made constraint, which does not know the name it was given."""
 
-    positive: Tensor | None = None
+
+class MissingInput(Exception):
+    """Its argument is the input's name, as the constraint's own callables know it."""
+
+
+class Rows(NamedTuple):
+    """The rows behind a ratio of sums, detached and in the first dimension of each tensor.
+
+    Attributes:
+        numerator: What each row adds to the upper sum.
+        denominator: What it adds to the lower; None for 1.
+        weight: What both are multiplied by; None for 1.
+        bins: Each row's group, counted from 1; 0 for a row that is left out.
+        groups: How many there are.
+        sizes: What `members` returns, if that is known already.
+        decisions: A classifier's, of shape (rows,) or one-hot.
+        labels: The true classes.
+        dilution: What turns the value into a mean over all the rows, if it is over some.
+    """
+
+    numerator: Tensor
+    denominator: Tensor | None
+    weight: Tensor | None
+    bins: Tensor
+    groups: int
+    sizes: Tensor | None = None
+    decisions: Tensor | None = None
     labels: Tensor | None = None
+    dilution: Tensor | None = None
+
+    def members(self) -> Tensor:
+        """The number of rows in each group."""
+        if self.sizes is not None:
+            return self.sizes
+        ones = torch.ones_like(self.bins)
+        return ones.new_zeros(self.groups + 1).index_add(0, self.bins, ones)[1:]
+
+
+def commonest(shares: Tensor) -> tuple[float, int]:
+    """The share of the commonest decision, and that decision, from the mean of `decisions`."""
+    shares = shares if shares.dim() else torch.stack([1 - shares, shares])
+    return float(shares.max()), int(shares.argmax())
+
+
+@dataclass(eq=False)
+class Counted(Observation):
+    """An observation that is a ratio of sums over `rows`.
+
+    Where the weights move the lower sum too, the ratio's gradient is that of
+    `value` - h · `moving`, in which h is known only once all ranks have been pooled.
+    """
+
+    rows: Rows | None = None
+    moving: Tensor | None = None
 
 
 class Reading(NamedTuple):
@@ -69,7 +120,8 @@ class Measurement(NamedTuple):
     weight: Tensor | None = None
     indices: Tensor | None = None
     fresh: bool = True
-    decisions: Decisions | None = None
+    rows: Rows | None = None
+    moving: Tensor | None = None
 
     @property
     def reading(self) -> Reading:
@@ -86,7 +138,7 @@ def as_observation(name: str, result: Any) -> Observation:
             f"constraint {name!r} returned {type(value).__name__}, not a tensor. Compute it with "
             "torch operations, without .item() or numpy, and join several with torch.stack."
         )
-    if not value.is_floating_point():
+    if not value.is_floating_point() and not value.is_complex():
         raise TypeError(
             f"constraint {name!r} returned a {value.dtype} tensor, which has no gradient. Return "
             "a smooth floating-point value, and the true one as Observation(value, exact=...)."
@@ -130,6 +182,20 @@ def add_up(name: str, terms: list[Observation]) -> Observation:
     return Observation(sum(values[1:], values[0]), exact, fresh=fresh, **shared)
 
 
+def as_real(observation: Observation) -> Observation:
+    """A complex value as its real and imaginary parts, in a last dimension of 2."""
+    value = whole(observation.value)
+
+    def pairs(given: Any) -> Any:
+        return torch.view_as_real(torch.as_tensor(given).to(value).resolve_conj())
+
+    exact, weight = observation.exact, observation.weight
+    if isinstance(weight, Tensor) and weight.shape == value.shape:
+        weight = weight.unsqueeze(-1).expand(*value.shape, 2)
+    exact = None if exact is None else pairs(exact)
+    return replace(observation, value=pairs(value), exact=exact, weight=weight)
+
+
 def checked(name: str, observation: Observation, size: int | None) -> Measurement:
     """Check an observation's fields against each other."""
     value = whole(observation.value)
@@ -153,8 +219,8 @@ def checked(name: str, observation: Observation, size: int | None) -> Measuremen
         # The mean of no rows is NaN, and must reach neither the duals nor the loss.
         value, weight = value.masked_fill(unseen, 0.0), weight.reshape(-1).clone()
         exact = None if exact is None else exact.masked_fill(unseen.reshape(-1), 0.0)
-    decisions = observation if isinstance(observation, Decisions) else None
-    return Measurement(value, shape, exact, weight, index, bool(observation.fresh), decisions)
+    counted = (observation.rows, observation.moving) if type(observation) is Counted else ()
+    return Measurement(value, shape, exact, weight, index, bool(observation.fresh), *counted)
 
 
 def _field(name: str, field: str, given: Any, value: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ from torch_sdd._arrays import Array, count_up, full_like, join, maximum, minimum
 Penalty = Any
 """ρ: a number, or an array with one for each component."""
 
+_LEAST = 0.01  # Below this ratio, float32 could not place the band.
+
 
 class Region(ABC):
     """A closed convex set of allowed constraint values."""
@@ -35,6 +37,10 @@ class Region(ABC):
         self, level: Array, offset: Array, rho: Penalty, seen: Array | None = None
     ) -> Array:
         """h - s at the best slack s. Needs ρ > 0."""
+
+    def floored(self, like: Array) -> Array | None:
+        """1 for each component that can near its bound and never cross it; None if none is so."""
+        return None
 
     def excess(self, level: Tensor, seen: Tensor | None = None) -> Tensor:
         """The constraint's value as users read it."""
@@ -83,17 +89,28 @@ class NonPositive(Region):
 
 
 @dataclass(frozen=True)
+class Vanishing(NonPositive):
+    """h ≤ 0 for an h that is a distance, and so never negative."""
+
+    def floored(self, like: Array) -> Array:
+        return full_like(like, 1.0)
+
+
+@dataclass(frozen=True)
 class Spread(Region):
-    """Within each run of `groups` components, max h - min h ≤ `bound`.
+    """Within each run of `groups` components, max h - min h ≤ `bound`; or min h ≥ `least` · max h.
 
-    That holds exactly when some band of width `bound` contains them all, so one signed
-    multiplier per group stands for all the pairs.
+    Either holds exactly when some band contains them all, so one signed multiplier per group
+    stands for all the pairs.
     """
-
-    kind = "parity"
 
     groups: int
     bound: float
+    least: float | None = None
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        return "parity" if self.least is None else "ratio"
 
     def force(self, pull: Array, rho: Penalty, seen: Array | None = None) -> Array:
         if isinstance(rho, float | int) and rho == 0:
@@ -111,30 +128,51 @@ class Spread(Region):
         points, mass = points.reshape(-1, self.groups), mass.reshape(-1, self.groups)
         # The net pull is piecewise linear and decreasing in the lower edge. It kinks where a
         # point enters the band from above, and where it leaves the band below.
-        above, runs = points - self.bound, count_up(len(points), points)[:, None]
+        above, heavy, runs = points - self.bound, mass, count_up(len(points), points)[:, None]
+        if (least := self.least) is not None:
+            # The upper edge is the lower over `least`, and moves that much faster.
+            least = max(least, _LEAST)
+            above, heavy = least * points, mass / least**2
         kinks = join([above, points])
         order = kinks.argsort(1)
-        kinks, change = kinks[runs, order], join([-mass, mass])[runs, order]
-        slope = mass.sum(1)[:, None] + change.cumsum(1)
-        moment = (mass * above).sum(1)[:, None] + (change * kinks).cumsum(1)
+        kinks, change = kinks[runs, order], join([-heavy, mass])[runs, order]
+        slope = heavy.sum(1)[:, None] + change.cumsum(1)
+        moment = (heavy * above).sum(1)[:, None] + (change * kinks).cumsum(1)
         piece = (moment > slope * kinks)[:, 1:-1].sum(1)[:, None]
         root = ratio(moment[runs, piece], slope[runs, piece])
         low = minimum(maximum(root, kinks[runs, piece]), kinks[runs, piece + 1])
-        return minimum(maximum(points, low), low + self.bound).reshape(-1)
+        low = low if least is None else maximum(low, 0.0)
+        high = low + self.bound if least is None else low / least
+        return minimum(maximum(points, low), high).reshape(-1)
 
     def excess(self, level: Tensor, seen: Tensor | None = None) -> Tensor:
-        """Each group's largest difference from any other group, less the bound."""
-        return self._gaps(level, level, seen) - self.bound
+        """How far each group's worst comparison with another is beyond the bound."""
+        return self._beyond(level, level, seen)
 
     def least_violation(self, level: Tensor, error: Tensor, seen: Tensor) -> Tensor:
-        return (self._gaps(level - error, level + error, seen) - self.bound).clamp(min=0)
+        return self._beyond(level - error, level + error, seen).clamp(min=0)
 
-    def _gaps(self, least: Tensor, most: Tensor, seen: Tensor | None) -> Tensor:
+    def widened(self, by: float) -> "Spread":
+        """The region in which `excess` is at most `by`."""
+        if self.least is None:
+            return Spread(self.groups, max(self.bound + by, 0.0))
+        return Spread(self.groups, 0.0, min(self.least - by, 1.0))
+
+    def _beyond(self, least: Tensor, most: Tensor, seen: Tensor | None) -> Tensor:
         least, most = least.view(-1, self.groups), most.view(-1, self.groups)
         present = torch.ones_like(least, dtype=torch.bool) if seen is None else seen.view_as(least)
         top = where(present, least, -math.inf).amax(1, keepdim=True)
         bottom = where(present, most, math.inf).amin(1, keepdim=True)
-        return where(present, torch.maximum(top - most, least - bottom), 0.0).view(-1)
+        if self.least is None:
+            gaps = torch.maximum(top - most, least - bottom)
+            return where(present, gaps, 0.0).view(-1) - self.bound
+        shares = torch.minimum(_share(most, top), _share(bottom, least))
+        return self.least - where(present, shares, 1.0).view(-1)
+
+
+def _share(low: Tensor, high: Tensor) -> Tensor:
+    """low / high. Equal rates of 0 are as alike as can be, and a negative mean has no share."""
+    return torch.where(high <= 0, (low >= 0).to(low), low / high)
 
 
 @dataclass(frozen=True)
@@ -151,6 +189,11 @@ class Joint(Region):
     ) -> Array:
         given = level, offset, rho, seen
         return join([region.residual(*_cut(span, *given)) for span, region in self.parts])
+
+    def floored(self, like: Array) -> Array | None:
+        if not any(isinstance(region, Vanishing) for _, region in self.parts):
+            return None
+        return join([full_like(like[s], isinstance(r, Vanishing)) for s, r in self.parts])
 
     def violation(self, level: Tensor, seen: Tensor | None = None) -> Tensor:
         return join([region.violation(*_cut(span, level, seen)) for span, region in self.parts])

@@ -59,9 +59,11 @@ class Pooled(NamedTuple):
     position: Tensor | None = None
     share: Tensor | None = None
 
+    def at_local(self, pooled: Tensor) -> Tensor:
+        return pooled if self.position is None else pooled[self.position]
+
     def to_local(self, force: Tensor) -> Tensor:
-        if self.position is not None:
-            force = force[self.position]
+        force = self.at_local(force)
         return force if self.share is None else force * self.share
 
 

@@ -8,59 +8,46 @@ where e is the excess over a region slightly inside the tolerance. Dividing by |
 term into a distance in weight space, so that units drop out and the damping λ is a pure number.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torch_sdd._problem.declare import Constraint
-from torch_sdd._problem.regions import Spread
-from torch_sdd._problem.statistics import Ranks
-from torch_sdd._restore.linearise import Linearisation, Measure
+from torch_sdd._audit.survey import Survey
+from torch_sdd._restore.goal import Goal
+from torch_sdd._restore.linearise import Linearisation
 from torch_sdd._search.flat import FlatBlocks
 
-_AIM = 0.8  # The share of tol that steps aim for, since they approach it from outside.
 _TRIALS = 150
 _PATIENCE = 25  # Trials allowed without the violation falling by a hundredth.
 _INNER = 60
 _SHORTENINGS = 8
+_RETREATS = 6
 _SET_WEIGHT = 30.0  # Sets count for more than constraints, because the trial is projected anyway.
 
 
 class GaussNewton:
     """Moves the weights in place, and leaves it to the caller to put them back."""
 
-    def __init__(
-        self,
-        constraints: Mapping[str, Constraint],
-        measure: Measure,
-        weights: FlatBlocks,
-        ranks: Ranks,
-        tol: float,
-    ) -> None:
-        self._constraints, self._measure, self._ranks = constraints, measure, ranks
-        self._weights, self._tol = weights, tol
+    def __init__(self, survey: Survey, weights: FlatBlocks, goal: Goal) -> None:
+        self._survey, self._weights, self._goal, self._tol = survey, weights, goal, goal.tol
         self.steps = 0
         self.free = torch.ones_like(weights.read())  # 0 for a weight that must not move.
+        self.on_step: Callable[[float], object] = float  # Is told each new violation.
 
     def look(self, point: Tensor | None = None) -> Linearisation:
         """Move to the nearest point to `point` in the sets, if given, and read the constraints."""
         if point is not None:
             self._weights.write(self._weights.project(point))
-        return Linearisation(self._measure, self._weights, self._ranks)
-
-    def violations(self, at: Linearisation) -> Tensor:
-        """Each constraint's worst violation."""
-        parts = (self._constraints.values(), at.level.split(at.sizes), at.seen.split(at.sizes))
-        return torch.stack(
-            [c._region.violation(h, s).max() for c, h, s in zip(*parts, strict=True)]
-        )
+        return Linearisation(self._survey, self._weights)
 
     def violation(self, at: Linearisation) -> float:
-        return float(self.violations(at).max())
+        return self._goal.violation(at.estimates)
 
     def descend(self, at: Linearisation, damping: float = 0.1) -> Linearisation:
         """Step from `at`, where the weights must be, until `tol` is met or progress stops."""
+        if at.estimates is None:
+            return at
         slope = torch.ones_like(at.level)  # How far the true value moves per unit of the smooth.
         norms, fresh = torch.zeros_like(slope), True
         record, waited = self.violation(at), 0
@@ -68,6 +55,7 @@ class GaussNewton:
             if self.violation(at) <= self._tol or waited > _PATIENCE or damping > 1e10:
                 break
             if fresh:
+                self._goal.aim(at.estimates or {}, waited)
                 # Rows that fade must not gain weight at once, or the merit would go in circles.
                 norms = torch.maximum(norms / 2, at.row_norms(self.free))
             weight = _row_weights(norms * slope)
@@ -76,16 +64,19 @@ class GaussNewton:
                 break
             before = self._merit(at, at.level, weight)
             trial = self.look(at.point + move)
-            after = self._merit(at, at.level + slope * (trial.value - at.value), weight)
-            gain = float((before - after) / (before - self._merit(at, predicted, weight)).abs())
-            waited, fresh = waited + 1, gain > 0.1 and bool(trial.level.isfinite().all())
+            gain, hoped = 0.0, (before - self._merit(at, predicted, weight)).abs()
+            if trial.estimates is not None:
+                after = self._merit(at, at.level + slope * (trial.value - at.value), weight)
+                gain = float((before - after) / hoped)
+            waited, fresh = waited + 1, gain > 0.1
             if not fresh:
                 damping = max(4 * waited * damping, 1e-8)
-                at = self.look(at.point)
+                at = at.come_back()
                 continue
             damping = max(damping / 8, 1e-12) if gain > 0.75 else damping * (1 + (gain < 0.3))
             slope, at = self._secant(at, trial, weight, slope), trial
             self.steps += 1
+            self.on_step(self.violation(at))
             if self.violation(at) < 0.99 * record:
                 record, waited = self.violation(at), 0
         return at
@@ -103,20 +94,27 @@ class GaussNewton:
             if self.violation(trial) <= self._tol and (trial.point - origin).norm() < distance:
                 at = trial
             else:
-                at, share = self.look(at.point), share / 3
+                at, share = at.come_back(), share / 3
         return at
 
-    def _excess(self, at: Linearisation, level: Tensor, weight: Tensor) -> Tensor:
-        aim, found = _AIM * self._tol, []
-        parts = (tensor.split(at.sizes) for tensor in (level, weight, at.seen))
-        for constraint, h, w, seen in zip(self._constraints.values(), *parts, strict=True):
-            region, zero = constraint._region, torch.zeros_like(h)
-            if isinstance(region, Spread):
-                found.append(Spread(region.groups, region.bound + aim).residual(h, zero, w, seen))
+    def retreat(self, at: Linearisation, origin: Tensor) -> Linearisation:
+        """Go back towards `origin` as far as the goal allows: counted rates overshoot."""
+        end, near, far = at.point, 0.0, 1.0
+        for share in range(_RETREATS):
+            middle = (near + far) / 2 if share else 1 - 2.0 ** -(_RETREATS - 1)
+            trial = self.look(origin.lerp(end, middle))
+            if self.violation(trial) <= self._tol:
+                at, far = trial, middle
+            elif not share:
+                break
             else:
-                excess = region.residual(h, zero, 1.0)
-                found.append(excess - excess.clamp(-aim, aim))
-        return torch.where(at.seen, torch.cat(found), 0.0)
+                near = middle
+        return at.come_back()
+
+    def _excess(self, at: Linearisation, level: Tensor, weight: Tensor) -> Tensor:
+        parts = (tensor.split(at.sizes) for tensor in (level, weight, at.seen))
+        found = map(self._goal.excess, *zip(*(at.estimates or {}).items(), strict=True), *parts)
+        return torch.where(at.seen, torch.cat(list(found)), 0.0)
 
     def _merit(self, at: Linearisation, level: Tensor, weight: Tensor) -> Tensor:
         return (weight * self._excess(at, level, weight).square()).sum()

@@ -1,148 +1,148 @@
 """All the constraints at one point as one vector, with products by their Jacobian J."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from functools import cached_property
+from itertools import accumulate
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_sdd._arrays import ratio
-from torch_sdd._autodiff import graph
-from torch_sdd._problem.observation import Measurement
-from torch_sdd._problem.statistics import Ranks
+from torch_sdd._audit.estimate import Estimate
+from torch_sdd._audit.survey import NotFinite, Survey, own_inputs
+from torch_sdd._audit.totals import mass_of
+from torch_sdd._problem.declare import measure
+from torch_sdd._restore.jacobian import Jacobian, Piece, noise
 from torch_sdd._search.flat import FlatBlocks
+from torch_sdd._sharding import is_sharded
 
-Measure = Callable[[], dict[str, Measurement]]
-
-# Up to these sizes, storing J costs fewer backward passes than multiplying by it does.
-_STORED_ROWS = 64
-_STORED_ENTRIES = 1 << 22
 _PROBES = 4
 
 
 class Linearisation:
-    """The constraints at the present weights, pooled over repeated indices and ranks.
+    """The constraints at the present weights, pooled over batches, repeated indices and ranks.
+
+    Products by J are to be taken while the weights are at `point`.
 
     Attributes:
+        estimates: None if a constraint is not finite here, and `trouble` then says which.
         level: The true values.
         value: The differentiable values, which J belongs to.
         seen: Which components have any weight.
         sizes: The number of components of each constraint.
     """
 
-    def __init__(
-        self,
-        measure: Measure,
-        weights: FlatBlocks,
-        ranks: Ranks,
-    ) -> None:
-        self._measure, self._weights, self._ranks = measure, weights, ranks
-        self.point = weights.read()
-        with torch.enable_grad():
-            self.measurements = measure()
-            self._local = self._joined([m.value for m in self.measurements.values()])
-        self.sizes: list[int] = []
-        slots, masses = [], []
-        for measurement in self.measurements.values():
-            level, weight, index, _ = measurement.reading
-            own = torch.arange(len(level)) if index is None else index
-            slots.append(own.to(self.point.device) + sum(self.sizes))
-            masses.append(torch.ones_like(level) if weight is None else weight)
-            self.sizes.append(math.prod(measurement.shape))
-        self._slots, mass = torch.cat(slots), self._joined(masses)
-        total = self._add_up(mass)
-        self._share = ratio(mass, total[self._slots])
-        self.seen = total > 0
-        self.level = self._pool(self._joined([m.reading.level for m in self.measurements.values()]))
-        self.value = self._pool(self._local.detach())
+    def __init__(self, survey: Survey, weights: FlatBlocks) -> None:
+        self._survey, self._weights, self.point = survey, weights, weights.read()
+        self.estimates: dict[str, Estimate] | None = None
+        try:
+            self.estimates = estimates = survey()
+        except NotFinite as trouble:
+            self.trouble = trouble
+            return
+        columns = [_columns(name, estimate) for name, estimate in estimates.items()]
+        self.sizes = [column.shape[1] for column in columns]
+        table = torch.from_numpy(np.concatenate(columns, 1)).to(self.point.dtype)
+        self.level, self.value, self._mass = table.to(self.point.device)
+        self.seen, self._copies = self._mass > 0, survey.copies
+        edges = [0, *accumulate(self.sizes)]
+        self._spans = dict(zip(estimates, map(range, edges, edges[1:]), strict=True))
 
     def push(self, move: Tensor) -> Tensor:
         """J · move."""
-        if self._rows is not None:
-            return self._rows @ move
-        exact = self._by_double_backward
-        return self._pool(exact(move) if exact else self._by_differences(move))
+        if all([part.can_push for part in self._parts]):
+            return torch.stack([part.push(move) for part in self._parts]).sum(0)
+        return self._by_differences(move)
 
     def pull(self, force: Tensor) -> Tensor:
         """Jᵀ · force."""
-        return self._backward(force) if self._rows is None else force @ self._rows
+        first, *others = [part.pull(force) for part in self._parts]
+        return sum(others, first)
 
     def row_norms(self, free: Tensor) -> Tensor:
         """The length of each row of J over the `free` weights; estimated if J is not stored."""
-        if self._rows is not None:
-            return (self._rows * free).norm(dim=1)
-        probes = _noise(self.point, _PROBES) * free
+        if all([part.rows is not None for part in self._parts]):
+            return torch.stack([part.row_norms(free) for part in self._parts]).sum(0)
+        probes = noise(self.point, _PROBES) * free
         return torch.stack([self.push(probe) for probe in probes]).square().mean(0).sqrt()
 
-    def _joined(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat([part.reshape(-1).to(self.point) for part in parts])
+    def come_back(self) -> "Linearisation":
+        """Move the weights to `point` again."""
+        self._weights.write(self.point)
+        for part in vars(self).get("_parts", ()):
+            part.forget_graph()
+        return self
 
-    def _add_up(self, local: Tensor) -> Tensor:
-        return self._ranks.sum(local.new_zeros(sum(self.sizes)).index_add_(0, self._slots, local))
-
-    def _pool(self, local: Tensor) -> Tensor:
-        return self._add_up(local * self._share)
+    def unconnected(self) -> set[str]:
+        """The constraints that no batch shows to have a gradient path to the weights."""
+        connected = {name for part in self._parts for name in part.connected()}
+        return self._spans.keys() - set().union(*self._survey.passes.ranks.gather(connected))
 
     @cached_property
-    def _opaque(self) -> bool:
-        opaque = graph.is_opaque(self._local, self._weights.params)
-        if opaque and self._ranks.count > 1:
-            raise RuntimeError(
-                "restore_feasibility needs extra backward passes, which DDP cannot take through "
-                "reentrant activation checkpointing. Pass use_reentrant=False."
+    def _parts(self) -> list[Jacobian]:
+        """One for the constraints that read the data, and one for those that need no pass."""
+        survey, passes = self._survey, self._survey.passes
+        alone = [n for n in self._spans if n in survey.fixed and not survey.constraints[n]._names]
+        alone = [] if passes.loader is None else alone
+        sharded = any(map(is_sharded, self._weights.params))
+
+        def part(names: list[str], reads: bool) -> Jacobian:
+            own = [k for name in names for k in self._spans[name]]
+            return Jacobian(
+                lambda use: passes.run(
+                    lambda given, rows: use(self._piece(names, given, rows, reads)),
+                    grad=True,
+                    reads=reads,
+                ),
+                torch.tensor(own, device=self.point.device),
+                self.level,
+                self._weights,
+                passes.ranks,
+                streams=sharded or (reads and passes.evaluates),
             )
-        return opaque
 
-    def _local_backward(self, force: Tensor) -> Tensor:
-        params = self._weights.params
-        return self._weights.join(graph.gradients(self._local, force, params, opaque=self._opaque))
+        rest = [name for name in self._spans if name not in alone]
+        return [part(names, reads) for names, reads in ((alone, False), (rest, True)) if names]
 
-    def _backward(self, force: Tensor) -> Tensor:
-        return self._ranks.sum(self._local_backward(force[self._slots] * self._share))
-
-    @cached_property
-    def _rows(self) -> Tensor | None:
-        count = len(self.level)
-        if count > _STORED_ROWS or count * len(self.point) > _STORED_ENTRIES:
-            return None
-        return torch.stack([self._backward(row) for row in torch.eye(count).to(self.point)])
-
-    @cached_property
-    def _by_double_backward(self) -> Callable[[Tensor], Tensor] | None:
-        """J · move as the gradient of <Jᵀu, move> in u, if the model supports that."""
-        dummy = torch.zeros_like(self._local, requires_grad=True)
-        (force,) = _noise(dummy, 1)
-        move = self._local_backward(force)
-
-        def push(move: Tensor) -> Tensor:
-            pairs = zip(pulled, self._weights.split(move), strict=True)
-            live = [(out, part) for out, part in pairs if out is not None and out.requires_grad]
-            outputs, parts = [out for out, _ in live], [part for _, part in live]
-            return torch.autograd.grad(outputs, dummy, parts, retain_graph=True)[0]
-
-        try:
-            with torch.enable_grad():
-                pulled = torch.autograd.grad(
-                    self._local, self._weights.params, dummy, create_graph=True, allow_unused=True
-                )
-            # A custom backward that leaves the graph drops its share without an error.
-            works = bool(torch.isclose(force @ push(move), move @ move, rtol=0.02, atol=0.0))
-        except RuntimeError:
-            works = False
-        return None if self._ranks.sum(move.new_tensor(float(not works))) else push
+    def _piece(
+        self, names: list[str], given: Mapping[str, Any], rows: int | None, pooled: bool
+    ) -> Piece:
+        """One batch's values, each times its share of the pooled value."""
+        values, slots, constraints = {}, [self.point[:0].long()], self._survey.constraints
+        for name, found in measure({name: constraints[name] for name in names}, given).items():
+            value, device = found.value.reshape(-1).to(self.point), self.point.device
+            if not value.isfinite().all():
+                continue  # This batch lacks a group, which the survey has allowed for.
+            own = torch.arange(len(value)) if found.indices is None else found.indices
+            at = own.to(device) + self._spans[name].start
+            if found.moving is not None:
+                value = value - self.value[at] * found.moving.reshape(-1).to(value)
+            if found.rows is not None and found.rows.dilution is not None:
+                value = value * found.rows.dilution.reshape(-1).to(value)
+            count = own_inputs(constraints[name], given, rows)[1] or rows or 1
+            mass = mass_of(found, count).to(value) * (rows != 0)
+            if pooled:
+                total = self._mass * self._copies[name]
+            else:
+                total = torch.zeros_like(self._mass).index_add(0, at, mass)
+                total = total * self._survey.passes.ranks.count
+            values[name] = value * ratio(mass, total[at])
+            slots.append(at)
+        return Piece(values, torch.cat([self.point[:0], *values.values()]), torch.cat(slots))
 
     def _by_differences(self, move: Tensor) -> Tensor:
         if not move.any():
-            return torch.zeros_like(self._local)
+            return torch.zeros_like(self.value)
         typical = self.point.square().mean().sqrt().clamp(min=1e-2)
         step = self._weights.eps ** (1 / 3) * typical / move.abs().max()
         ends = []
         try:
             for sign in (1, -1):
                 self._place(self.point + sign * step * move)
-                with torch.enable_grad():
-                    ends.append(self._joined([m.value.detach() for m in self._measure().values()]))
+                there = Linearisation(self._survey, self._weights)
+                ends.append(self.value * torch.nan if there.estimates is None else there.value)
         finally:
             self._place(self.point)
         return (ends[0] - ends[1]) / (2 * step)
@@ -153,7 +153,19 @@ class Linearisation:
             p.data.copy_(part)
 
 
-def _noise(like: Tensor, count: int) -> Tensor:
-    """Gaussian rows that are the same on every rank and leave the user's generator alone."""
-    generator = torch.Generator().manual_seed(0)
-    return torch.randn(count, len(like), generator=generator, device="cpu").to(like.detach())
+def _columns(name: str, estimate: Estimate) -> np.ndarray:
+    """The level, the differentiable value, and the mass that a batch's is a share of."""
+    totals = estimate.totals
+    if totals is None:
+        raise ValueError(
+            f"constraint {name!r} returned None or NaN on every batch, so there is nothing to "
+            "restore it by. Give inputs on which it is measured, in shuffled batches."
+        )
+    if totals.shape != estimate.shape:
+        raise ValueError(
+            f"constraint {name!r} has a value for each row of a batch. Wrap it in ForAll, or give "
+            "its rows an identity with size= and Observation(index=...)."
+        )
+    total, mass, _ = totals.smooth
+    value = np.divide(total, mass, out=np.zeros_like(total), where=mass > 0)
+    return np.stack([value if estimate.basis == "every row" else estimate.level, value, mass])

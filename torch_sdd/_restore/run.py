@@ -1,7 +1,7 @@
 """Moving the weights onto the constraints, or leaving them exactly as they were."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,18 +10,19 @@ import torch
 from torch import Tensor
 
 from torch_sdd import _checks
-from torch_sdd._autodiff import graph
-from torch_sdd._control.watchdog import ConstraintWarning
+from torch_sdd._audit import report
+from torch_sdd._audit.estimate import Estimate
+from torch_sdd._audit.passes import Inputs, Passes
+from torch_sdd._audit.survey import Measure, Survey
 from torch_sdd._problem.declare import Constraint, measure
-from torch_sdd._problem.observation import Measurement
+from torch_sdd._problem.observation import commonest
 from torch_sdd._problem.statistics import Ranks
+from torch_sdd._progress import progress_bar
 from torch_sdd._restore.gauss_newton import GaussNewton
-from torch_sdd._restore.linearise import Linearisation
+from torch_sdd._restore.goal import Estimates, Goal
 from torch_sdd._search.flat import FlatBlocks
-from torch_sdd._sharding import is_sharded
 
-Inputs = Callable[[], Mapping[str, Any]] | None
-_EXAMPLE = 'as in `lambda: {"logits": model(x), "groups": groups}`'
+_CONSTANT = 0.25  # A classifier that keeps less than this of its rarer decisions is given up.
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class Restoration:
 
     Attributes:
         success: Whether every violation is now within `tol`.
-        violation: The worst violation at the weights as they now are.
+        violation: The worst violation at the weights as they now are; with `confidence`, its
+            upper limit.
         distance: How far the weights moved, in the Euclidean norm; 0 on failure.
         steps: The number of Gauss-Newton steps taken.
         message: What happened and, on failure, what to try.
@@ -58,11 +60,12 @@ def restore_feasibility(
     inputs: Inputs,
     tol: float,
     ranks: Ranks,
+    **options: Any,
 ) -> Restoration:
     """`attempt`, with a warning if it fails."""
-    result = attempt(constraints, groups, inputs, tol, ranks)
+    result = attempt(constraints, groups, inputs, tol, ranks, **options)
     if not result:
-        _checks.warn(f"restore_feasibility failed. {result.message}", ConstraintWarning)
+        _checks.warn(f"restore_feasibility failed. {result.message}", _checks.ConstraintWarning)
     return result
 
 
@@ -73,61 +76,135 @@ def attempt(
     inputs: Inputs,
     tol: float,
     ranks: Ranks,
+    *,
+    loader: Iterable[Any] | None = None,
+    confidence: float | None = None,
+    progress: bool = False,
+    read: Measure | None = None,
 ) -> Restoration:
     """Bring every violation under `tol`. On failure or an exception, nothing has changed."""
-    tol = _checks.number("tol", tol, above=0)
-    _check_inputs(constraints, inputs)
+    goal = Goal(constraints, _checks.number("tol", tol), report.checked_confidence(confidence))
+    passes = Passes(constraints, inputs, loader, ranks)
+    passes.evaluates = loader is not None or confidence is not None
     if not constraints:
         return Restoration(True, 0.0, 0.0, 0, "There are no constraints.")
     weights = FlatBlocks(groups)
     _check_weights(weights, ranks)
     origin, result = weights.read(), None
-    solver = GaussNewton(constraints, partial(_measure, constraints, inputs), weights, ranks, tol)
+    survey = Survey(constraints, read or partial(measure, constraints), passes, bool(confidence))
+    solver = GaussNewton(survey, weights, goal)
     try:
-        # A compiled graph allows neither a second backward pass nor a double one.
-        with torch.compiler.set_stance("force_eager"):
-            result = _run(solver, weights, origin, tol)
+        with progress_bar(progress, unit="batch", desc="restore_feasibility") as bar:
+            if bar is not None:
+                passes.tick = bar.update
+                solver.on_step = lambda violation: bar.set_postfix(violation=violation)
+            result = _run(solver, weights, goal, passes)
         return result
     finally:
         if not result:
             weights.write(origin)
 
 
-def _run(solver: GaussNewton, weights: FlatBlocks, origin: Tensor, tol: float) -> Restoration:
-    at = solver.look()
-    names, before = list(at.measurements), solver.violation(at)
-    if not math.isfinite(before) or not origin.isfinite().all():
-        message = "A constraint or a weight is NaN or infinite. Check the inputs and the weights."
-        return Restoration(False, before, 0.0, 0, message)
+def _run(solver: GaussNewton, weights: FlatBlocks, goal: Goal, passes: Passes) -> Restoration:
+    start = solver.look()
+    origin, before, tol, first = start.point, solver.violation(start), goal.tol, start.estimates
+
+    def failure(reason: str) -> Restoration:
+        return Restoration(False, before, 0.0, solver.steps, f"{reason} The weights are unchanged.")
+
+    if first is None and passes.loader is not None:
+        raise start.trouble
+    if first is None or not origin.isfinite().all():
+        return failure("A constraint or a weight is NaN or infinite. Check the inputs.")
+    if reason := _too_few_rows(first, goal, passes.evaluates):
+        return failure(reason)
     if before <= tol and weights.contains(origin):
         return Restoration(True, before, 0.0, 0, "The constraints were already met.")
-    _check_paths(at, solver.violations(at) > tol, weights)
 
     sparse = _outside_penalties_zeros(weights, origin)
     for free in [sparse] if sparse.all() else [sparse, torch.ones_like(sparse)]:
         solver.free = free
-        at = solver.descend(solver.look(origin))
-        if solver.violation(at) <= tol:
-            at = solver.shorten(at, origin)
-            after, distance = solver.violation(at), float((at.point - origin).norm())
-            message = f"The violation went from {before:.3g} to {after:.3g}."
-            if free is not sparse:
-                message += " Weights that a penalty held at zero had to move."
-            return Restoration(True, after, distance, solver.steps, message)
+        at = solver.descend(solver.look(origin) if weights.has_sets else start.come_back())
+        if not solver.violation(at) <= tol:
+            continue
+        at = solver.shorten(at, origin)
+        at = solver.retreat(at, origin) if not tol or passes.evaluates else at
+        if reason := _made_constant(first, at.estimates or {}):
+            return failure(reason)
+        after, distance = solver.violation(at), float((at.point - origin).norm())
+        message = f"The violation went from {before:.3g} to {after:.3g}."
+        if free is not sparse:
+            message += " Weights that a penalty held at zero had to move."
+        return Restoration(True, after, distance, solver.steps, message)
 
-    worst = names[int(solver.violations(at).argmax())]
-    advice = (
+    violations = goal.violations(at.estimates or first)
+    unconnected = start.come_back().unconnected()
+    for name in (name for name, violation in violations.items() if violation > tol):
+        if name in unconnected:
+            raise ValueError(
+                f"constraint {name!r} has no gradient path to the optimizer's parameters. "
+                "`inputs` must run the model itself, without no_grad or .detach()."
+            )
+    worst = max(violations, key=violations.__getitem__)
+    advice = _coarse_group(first[worst]) or (
         "The constraints may be infeasible near these weights, or tol too small for their "
         "precision: raise tol, or train for longer first."
         if solver.steps
         else "No step lowered it. Its gradient may be zero here, or the constraints infeasible; "
-        "check too that `inputs` runs the model anew on each call, without dropout."
+        "check too that `inputs` runs the model anew on each call."
     )
-    message = (
-        f"Constraint {worst!r} stopped at a violation of {solver.violation(at):.3g}, above "
-        f"tol={tol:g}, so the weights are unchanged. {advice}"
+    return failure(
+        f"Constraint {worst!r} stopped at a violation of {violations[worst]:.3g}, above "
+        f"tol={tol:g}. {advice}"
     )
-    return Restoration(False, before, 0.0, solver.steps, message)
+
+
+def _too_few_rows(estimates: Estimates, goal: Goal, needs_all: bool) -> str:
+    for name, estimate in estimates.items():
+        if needs_all and estimate.constraint.size is None and not estimate.seen.all():
+            return (
+                f"Constraint {name!r} has no rows for {report.without_rows(estimate)}, and cannot "
+                "be brought to hold there. Add some, or do not declare the group."
+            )
+    for name, miss in goal.out_of_reach(estimates).items():
+        by = f" by {miss:.3g}" if math.isfinite(miss) else ""
+        return (
+            f"Constraint {name!r} has too few rows for confidence={goal.confidence:g}: with the "
+            f"best of models its limit would miss the bound{by}. {_smallest(estimates[name])} Use "
+            "more rows, merge small groups, or loosen the bound or the confidence."
+        )
+    return ""
+
+
+def _smallest(estimate: Estimate) -> str:
+    k = int(estimate.size.argmin())
+    where = report.describe(estimate, k)
+    return f"It rests on {estimate.size[k]:.0f} rows{where and ' in '}{where}, which is too small."
+
+
+def _coarse_group(estimate: Estimate) -> str:
+    """Where one row moves a rate by more than its bound allows."""
+    bound = getattr(estimate.constraint, "_limit", 1.0)
+    if estimate.basis != "share" or estimate.size[estimate.seen].min() * min(bound, 1 - bound) > 2:
+        return ""
+    return f"{_smallest(estimate)} Merge small groups, or loosen the bound."
+
+
+def _made_constant(before: Estimates, after: Estimates) -> str:
+    for name, estimate in after.items():
+        old, new = before[name].totals, estimate.totals
+        if old is None or new is None or not (old.judged and new.judged):
+            continue
+        (was, _), (now, answer) = (
+            commonest(torch.as_tensor(t.decided / t.judged)) for t in (old, new)
+        )
+        if 1 - now < _CONSTANT * (1 - was):
+            return (
+                f"Constraint {name!r} could be met only by a nearly constant classifier, which "
+                f"predicts {answer} for {now:.1%} of the rows. Loosen the bound, or train under "
+                "the constraint first."
+            )
+    return ""
 
 
 def _outside_penalties_zeros(weights: FlatBlocks, point: Tensor) -> Tensor:
@@ -139,44 +216,9 @@ def _outside_penalties_zeros(weights: FlatBlocks, point: Tensor) -> Tensor:
     return torch.cat([part.to(point) for part in parts])
 
 
-def _measure(constraints: Mapping[str, Constraint], inputs: Inputs) -> dict[str, Measurement]:
-    given: object = {} if inputs is None else inputs()
-    if not isinstance(given, Mapping):
-        raise TypeError(
-            f"inputs must return a dict of the constraints' inputs, {_EXAMPLE}, "
-            f"but returned {type(given).__name__}."
-        )
-    found = measure(constraints, given)
-    for name in constraints.keys() - found.keys():
-        raise ValueError(
-            f"constraint {name!r} returned None, so there is nothing to restore it by. Give "
-            "inputs on which it is measured."
-        )
-    return found
-
-
-def _check_inputs(constraints: Mapping[str, Constraint], inputs: object) -> None:
-    if inputs is not None and not callable(inputs):
-        raise TypeError(
-            f"inputs must be a function, got {type(inputs).__name__}. The model has to run again "
-            f"after each move, {_EXAMPLE}."
-        )
-    for name, constraint in constraints.items():
-        if inputs is None and constraint._required:
-            raise TypeError(
-                f"constraint {name!r} takes {constraint._required}, but inputs is None. Pass a "
-                f"function that computes them on the full data, {_EXAMPLE}."
-            )
-
-
 def _check_weights(weights: FlatBlocks, ranks: Ranks) -> None:
     if not weights.params:
         raise ValueError("restore_feasibility has nothing to move: every parameter is frozen.")
-    if any(map(is_sharded, weights.params)):
-        raise NotImplementedError(
-            "restore_feasibility does not support sharded (FSDP) parameters. Load the weights "
-            "into an unsharded model, and restore that."
-        )
     if ranks.count > 1:
         own = weights.read()
         mean = ranks.sum(own / ranks.count)
@@ -185,15 +227,4 @@ def _check_weights(weights: FlatBlocks, ranks: Ranks) -> None:
             raise RuntimeError(
                 "restore_feasibility found different weights on different ranks. Wrap the model "
                 "in DDP, or pass process_group=False if the ranks train separate models."
-            )
-
-
-def _check_paths(at: Linearisation, unmet: Tensor, weights: FlatBlocks) -> None:
-    for (name, measurement), needed in zip(at.measurements.items(), unmet, strict=True):
-        weight = measurement.weight
-        seen_here = weight is None or weight.any()
-        if needed and seen_here and not graph.depends_on(measurement.value, weights.params):
-            raise ValueError(
-                f"constraint {name!r} has no gradient path to the optimizer's parameters. "
-                "`inputs` must run the model itself, without no_grad or .detach()."
             )

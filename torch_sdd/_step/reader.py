@@ -1,17 +1,20 @@
 """Calls the user's constraints, and checks that what comes back can be trained on."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torch_sdd import _checks
 from torch_sdd._autodiff import graph
-from torch_sdd._problem.declare import Constraint, check_spelling, measure
+from torch_sdd._problem.declare import Constraint, measure
 from torch_sdd._problem.observation import Measurement
+from torch_sdd._problem.rate import Comparison
 from torch_sdd._problem.statistics import Ranks
-from torch_sdd._sharding import is_sharded, keep_gradients_sharded, whole
+from torch_sdd._sharding import gathered, is_sharded, keep_gradients_sharded, whole
+from torch_sdd._step.doubts import Doubts, check_names
 
 
 class Reader:
@@ -21,14 +24,37 @@ class Reader:
         self.constraints, self._base, self.ranks = constraints, base, ranks
         self._connected: set[str] = set()
         self._spelt_right: set[tuple[str, ...]] = set()
+        self._owned: set[str] = set()
         self._sharded = False
+        self.doubts = Doubts(constraints)
+        self._bounded = [c for c in constraints.values() if isinstance(c, Comparison)]
+        self.step: Callable[[], int] = int  # The step count, for bounds that follow it.
 
-    def measure(self, inputs: Mapping[str, Any]) -> dict[str, Measurement]:
+    def measure(self, inputs: Mapping[str, Any], trains: bool = False) -> dict[str, Measurement]:
+        for constraint in self._bounded:
+            constraint._step = self.step()
         measurements = measure(self.constraints, inputs)
         if tuple(inputs) not in self._spelt_right:
-            check_spelling(self.constraints, inputs)
+            check_names(self.constraints, inputs)
             self._spelt_right.add(tuple(inputs))
+        self.doubts.consider(inputs, measurements, trains)
         return measurements
+
+    def check_owned(self, measurements: Mapping[str, Measurement]) -> None:
+        """`step` adds gradients to its own parameters only: another's step may be past."""
+        for name in measurements.keys() - self._owned:
+            params = [p for group in self._base.param_groups for p in group["params"]]
+            own = set(map(id, params + gathered(params)))
+            others = [p for p in graph.leaves(measurements[name].value) if id(p) not in own]
+            # A tensor that only asks for a derivative, as a PINN's points do, is no weight.
+            if any(isinstance(p, torch.nn.Parameter) or p.grad is not None for p in others):
+                _checks.warn(
+                    f"Constraint {name!r} depends on weights that are not in this optimizer, and "
+                    "after a plain backward() they get none of its gradient. If another optimizer "
+                    "trains them, call opt.augment(loss).backward() in place of loss.backward().",
+                    _checks.ConstraintWarning,
+                )
+            self._owned.add(name)
 
     def check_needs_no_inputs(self, awaits_backward: bool) -> None:
         for name, constraint in self.constraints.items():

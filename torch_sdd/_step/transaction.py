@@ -62,6 +62,7 @@ class Transaction:
         self.pending = Pending(self.base)
         self.watchdog = Watchdog(reader.constraints, self.standings)
         self.steps = 0
+        reader.step = lambda: self.steps
         self.pace = paces.Pace()
         self.latest: Any = None  # A `Record`, or the `Residuals` that a checkpoint brought.
         self._duals_held = False  # True for a step's later evaluations: duals move once a step.
@@ -78,7 +79,7 @@ class Transaction:
         self._is_one_function = not all(c.for_minibatches for c in controllers)
 
     def augment(self, loss: Tensor, inputs: Mapping[str, Any]) -> Tensor:
-        loss, measurements = scalar(loss), self.reader.measure(inputs)
+        loss, measurements = scalar(loss), self.reader.measure(inputs, torch.is_grad_enabled())
         if not torch.is_grad_enabled():
             return loss + self._standing_penalty(measurements)
         batch, pushes = self._assess(loss, measurements, loss)
@@ -125,7 +126,8 @@ class Transaction:
         """Add the constraints' gradients to those that a plain `loss.backward()` left."""
         self.reader.check_needs_no_inputs(self.pending.awaits_backward)
         with torch.enable_grad():
-            measurements = self.reader.measure({})
+            measurements = self.reader.measure({}, True)
+            self.reader.check_owned(measurements)
             # The comparison reads from the device, so it is made at steps 0, 1, 2, 4, 8, ...
             if self.ranks.count > 1 and self.steps & (self.steps - 1) == 0:
                 self.ranks.check_agreement({name: m.value for name, m in measurements.items()})
@@ -172,6 +174,8 @@ class Transaction:
             layout, reading = source.layout, pooled.reading
             if not reading.level.numel():
                 continue
+            if (moving := layout.moving(own)) is not None:
+                value = value - pooled.at_local(reading.level) * moving
             gathered = reading.indices if joint else None
             spans = layout.spans_of(own) if gathered is None else layout.spans_in(gathered)
             if self._duals_held:

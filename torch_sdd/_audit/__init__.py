@@ -1,0 +1,1 @@
+"""Measuring the constraints over a whole data set, with confidence limits."""
