@@ -276,7 +276,7 @@ class ConstrainedOptimizer(Optimizer):
         """
         reader = self._transaction.reader
         options: dict[str, Any] = {"loader": loader, "confidence": confidence, "progress": progress}
-        problem = reader.constraints, self.param_groups, inputs, tol, reader.ranks
+        problem = reader.constraints, self._base, inputs, tol, reader.ranks
         with reader.doubts.pooled():
             return restore_feasibility(*problem, read=reader.measure, **options)
 

@@ -101,10 +101,10 @@ class _Odds(rates.Recall):
 
 
 class _Mistakes(rates.ErrorRate):
-    """The error rate, with the cross-entropy as its stand-in."""
+    """The error rate, with the cross-entropy as its stand-in in training."""
 
     def _stand_ins(self, said: Predictions, truth: Tensor) -> tuple[Tensor, Tensor | None]:
-        if not said.are_logits:
+        if self._sharpness or not said.are_logits:
             return super()._stand_ins(said, truth)
         if said.scores.dim() == 2:
             return -2 * truth * said.scores.log_softmax(1), None

@@ -83,7 +83,7 @@ class _DecisionRate(Rate):
         return Terms(said.frame, smooth, numerator, denominator, moving, counted, decisions, labels)
 
     def _stand_ins(self, said: Predictions, truth: Tensor) -> tuple[Tensor, Tensor | None]:
-        return self._parts(said.smooth, truth)
+        return self._parts(said.smooth(self._sharpness), truth)
 
     def _truth(
         self, inputs: Mapping[str, Any], said: Predictions

@@ -4,7 +4,18 @@ import argparse
 import re
 
 from examples import common
-from examples.benchmarks import bases, cost, fairness, report, store, sweep
+from examples.benchmarks import (
+    bases,
+    cost,
+    coverage,
+    every_row,
+    fairness,
+    finishing,
+    needs,
+    report,
+    store,
+    sweep,
+)
 from examples.benchmarks.peers.search import search_all
 from examples.benchmarks.quality import Runner, select
 from examples.benchmarks.tasks import CASES
@@ -23,6 +34,19 @@ PARTS = ON_TASKS | {
     "bases": (lambda runner: bases.compare(runner.quick), report.bases),
     "fairness": (lambda runner: fairness.compare(runner.quick), report.fairness),
     "cost": (lambda runner: cost.measure(runner.quick), report.cost),
+}
+PARTS |= {
+    name: (lambda runner, part=part: part(runner.quick), report.figures)
+    for name, part in {
+        "rates": needs.reach,
+        "threshold": needs.against_a_threshold,
+        "fairret": needs.against_fairret,
+        "every-row": every_row.compare,
+        "coverage": coverage.simulate,
+        "calibration": finishing.calibration,
+        "landing": finishing.landing,
+        "scaling": finishing.scaling,
+    }.items()
 }
 # The parts whose every run is of the default optimizer, and so counts towards its warnings.
 UNALTERED = ("default", "short", "no-length", "units", "naming")

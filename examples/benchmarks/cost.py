@@ -59,7 +59,7 @@ def _started(makers: Mapping[str, Callable[[], Step]]) -> dict[str, Step]:
     return {name: make() for name, make in makers.items()}
 
 
-def _in_new_process(allocator: Mapping[str, str], function: Callable[..., Any], *args: Any) -> Any:
+def in_new_process(allocator: Mapping[str, str], function: Callable[..., Any], *args: Any) -> Any:
     spawn = multiprocessing.get_context("spawn")
     with patch.dict(os.environ, allocator), ProcessPoolExecutor(1, spawn) as pool:
         return pool.submit(function, *args).result()
@@ -70,7 +70,7 @@ def _resident(field: str) -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 
 
-def _growth(make: Callable[[], Step], tiny: Callable[[], Step], count: int) -> float:
+def growth(make: Callable[[], Step], tiny: Callable[[], Step], count: int) -> float:
     _milliseconds({"loads the code": tiny()}, 10, 10)
     Path("/proc/self/clear_refs").write_text("5")  # Forgets the peak so far.
     before = _resident("VmRSS")
@@ -80,7 +80,7 @@ def _growth(make: Callable[[], Step], tiny: Callable[[], Step], count: int) -> f
 
 def _megabytes(make: Callable[[], Step], tiny: Callable[[], Step], count: int) -> float:
     """The growth in peak resident memory from building a run and taking `count` steps."""
-    return _in_new_process(RETURN_MEMORY, _growth, make, tiny, count)
+    return in_new_process(RETURN_MEMORY, growth, make, tiny, count)
 
 
 # The methods, on one vector of equalities.
@@ -329,8 +329,8 @@ def prox(quick: bool = False) -> Figures:
     Page faults can triple Adam's own time, so it is measured with and without them.
     """
     count = 2 if quick else 200
-    kept = _in_new_process(KEEP_MEMORY, _prox_times, [Adam, AdamW], count, ", no page faults")
-    return _in_new_process({}, _prox_times, [Adam], count, "") | kept
+    kept = in_new_process(KEEP_MEMORY, _prox_times, [Adam, AdamW], count, ", no page faults")
+    return in_new_process({}, _prox_times, [Adam], count, "") | kept
 
 
 def components(quick: bool = False) -> Figures:

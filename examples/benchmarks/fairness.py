@@ -7,15 +7,13 @@ from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-import torch.nn.functional as F
 from fairlearn import metrics, reductions
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import zero_one_loss
-from torch import nn
 
 import torch_sdd as sdd
-from examples.datasets import Adult, batches, load_adult
+from examples.benchmarks.census import Run, table
+from examples.datasets import Adult, load_adult
 
 
 class Case(NamedTuple):
@@ -81,20 +79,8 @@ def _figures(case: Case, decide: Callable[[Adult], np.ndarray], parts: list[Adul
 
 
 def _ours(case: Case, parts: list[Adult], seed: int, steps: int) -> list[float]:
-    data = parts[0]
-    torch.manual_seed(seed)
-    model = nn.Sequential(nn.Linear(data.x.shape[1], 64), nn.ReLU(), nn.Linear(64, 1))
-    adam = torch.optim.Adam(model.parameters(), lr=3e-3)
-    opt = sdd.ConstrainedOptimizer(adam, {"fair": case.constraint(2, case.bound)})
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, steps)
-    for rows in islice(batches(len(data.y), 256, seed), steps):
-        logits, targets = model(data.x[rows]).squeeze(1), data.y[rows]
-        loss = F.binary_cross_entropy_with_logits(logits, targets)
-        opt.zero_grad()
-        opt.augment(loss, logits=logits, groups=data.sex[rows], targets=targets).backward()
-        opt.step()
-        schedule.step()
-    return _figures(case, lambda part: (model(part.x).squeeze(1) > 0).numpy(), parts)
+    run = Run(table(parts[0]), {"fair": case.constraint(2, case.bound)}, seed, steps)
+    return _figures(case, lambda part: (run.logits(table(part)) > 0).numpy(), parts)
 
 
 def _reduction(case: Case, parts: list[Adult], slack: float, rounds: int) -> list[float]:

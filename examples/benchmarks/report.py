@@ -143,6 +143,11 @@ def cost(results: dict[str, dict[str, float]]) -> str:
     return table(["measure", "figures", "ratio"], rows)
 
 
+def figures(results: dict[str, dict[str, float]]) -> str:
+    rows = [[name, *(f"{figure:.4g}" for figure in row.values())] for name, row in results.items()]
+    return table(["case", *next(iter(results.values()))], rows)
+
+
 def plot(results: Results) -> Figure:
     """Our default run, and each peer at its own best setting."""
     (runs,) = results.values()

@@ -135,7 +135,7 @@ def test_batch_norm_is_restored_as_deployed_and_left_alone(capsys):
     assert opt.restore_feasibility(
         lambda x: {"out": model(x)}, loader=x.split(50), tol=0, progress=True
     )
-    assert "restore_feasibility" in capsys.readouterr().err
+    assert "restoring" in capsys.readouterr().err
     assert model.training and model[1].num_batches_tracked == 0
     with pytest.warns(sdd.ConstraintWarning, match="in training mode"):
         opt.restore_feasibility(lambda: {"out": model(x)}, tol=9)

@@ -10,6 +10,8 @@ from torch_sdd._problem import columns
 from torch_sdd._problem.columns import Frame
 from torch_sdd._problem.observation import InputError, MissingInput
 
+_SMALLEST = 1e-6
+
 
 class Predictions(NamedTuple):
     """Tensors of shape (rows,) for a yes or no, and of shape (rows, classes) otherwise."""
@@ -21,11 +23,15 @@ class Predictions(NamedTuple):
     def are_logits(self) -> bool:
         return self.frame.source == "logits"
 
-    @property
-    def smooth(self) -> Tensor:
+    def smooth(self, sharpness: float | None) -> Tensor:
+        """The probabilities. A `sharpness` above 1 brings them nearer to the decisions."""
+        logits, is_binary = self.scores, self.scores.dim() == 1
         if not self.are_logits:
-            return self.scores
-        return self.scores.sigmoid() if self.scores.dim() == 1 else self.scores.softmax(1)
+            if not sharpness:
+                return self.scores
+            logits = logits.logit(_SMALLEST) if is_binary else logits.clamp(min=_SMALLEST).log()
+        logits = sharpness * logits if sharpness else logits
+        return logits.sigmoid() if is_binary else logits.softmax(1)
 
     @property
     def decisions(self) -> Tensor:

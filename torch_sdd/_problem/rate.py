@@ -59,6 +59,7 @@ class Rate(ABC):
     _is_share = True  # Whether the numerator counts some of the rows that the denominator does.
     _sums_exactly = True  # Whether float32 will do for unweighted sums.
     _classifies = False  # Whether it reads `logits` as a classifier's.
+    _sharpness: float | None = None  # Restoration multiplies the logits by it; None in training.
     _tolerant = False  # Whether to pass over an optional input of the wrong shape.
     _form = "overall"
     _declared: tuple[int, tuple[Hashable, ...] | None] | None = None

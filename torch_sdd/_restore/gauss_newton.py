@@ -31,7 +31,7 @@ class GaussNewton:
 
     def __init__(self, survey: Survey, weights: FlatBlocks, goal: Goal) -> None:
         self._survey, self._weights, self._goal, self._tol = survey, weights, goal, goal.tol
-        self.steps = 0
+        self.constraints, self.steps = survey.constraints, 0
         self.free = torch.ones_like(weights.read())  # 0 for a weight that must not move.
         self.on_step: Callable[[float], object] = float  # Is told each new violation.
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import repeat
 
 import numpy as np
 import torch
@@ -25,8 +26,8 @@ class Goal:
     ) -> None:
         self.tol, self.confidence = tol, confidence
         self._tols = dict.fromkeys(constraints, tol)
-        self._inside = dict.fromkeys(constraints, 0.0)
-        self._margins: dict[str, Tensor | float] = dict.fromkeys(constraints, 0.0)
+        self.reset()
+        self._margins: dict[str, Tensor] = {}  # From each value, or band, to its limit.
         for name, constraint in constraints.items():
             if not tol and isinstance(constraint._region, Zero | Vanishing):
                 if not constraint.tol:
@@ -35,6 +36,10 @@ class Goal:
                         "exactly on an equality. Raise tol, or give that constraint its own."
                     )
                 self._tols[name] = constraint.tol
+
+    def reset(self) -> None:
+        """Aim at the bounds themselves again."""
+        self._inside = dict.fromkeys(self._tols, 0.0)
 
     def risk(self, estimates: Estimates) -> float | None:
         return self.confidence and risk_of(list(estimates.values()), self.confidence)
@@ -66,27 +71,28 @@ class Goal:
                 self._inside[name] = max(self._inside[name], step)
             if risk and estimate.basis in ("share", "mean"):
                 limits, excess = _limits(estimate, risk), estimate.excess
-                if isinstance(estimate.constraint._region, Spread):
-                    self._margins[name] = float(limits.max() - excess.max())
-                else:
-                    reach = np.where(estimate.seen, limits, 0) - np.where(estimate.seen, excess, 0)
-                    self._margins[name] = torch.from_numpy(reach)
+                if isinstance(region := estimate.constraint._region, Spread):
+                    limits, excess = (x.reshape(-1, region.groups).max(1) for x in (limits, excess))
+                self._margins[name] = torch.from_numpy(limits - excess)
 
     def excess(
         self, name: str, estimate: Estimate, level: Tensor, weight: Tensor, seen: Tensor
     ) -> Tensor:
         """How far each component of `level` is from the aim."""
-        region, zero, margin = (
-            estimate.constraint._region,
-            torch.zeros_like(level),
-            self._margins[name],
-        )
-        aim = _AIM * self._tols[name] - self._inside[name]
         if estimate.basis == "every row":
             return level.clamp(min=0)  # Its level is the mean excess, which has a margin already.
+        region, aim = estimate.constraint._region, _AIM * self._tols[name] - self._inside[name]
+        margin = self._margins.get(name)
         if isinstance(region, Spread):
-            return region.widened(aim - float(margin)).residual(level, zero, weight, seen)
-        room = aim - (margin.to(level) if isinstance(margin, Tensor) else margin) + zero
+            runs = (x.split(region.groups) for x in (level, weight, seen))
+            margins = repeat(0.0) if margin is None else margin.tolist()
+            return torch.cat(
+                [
+                    region.widened(aim - own).residual(h, torch.zeros_like(h), w, s)
+                    for h, w, s, own in zip(*runs, margins, strict=False)
+                ]
+            )
+        room = aim - (torch.zeros_like(level) if margin is None else margin.to(level))
         if isinstance(region, Zero):
             return level - level.clamp(-room.relu(), room.relu())
         return (level - room).clamp(min=0)

@@ -1,13 +1,16 @@
 """Moving the weights onto the constraints, or leaving them exactly as they were."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torch_sdd import _checks
 from torch_sdd._audit import report
@@ -16,12 +19,17 @@ from torch_sdd._audit.passes import Inputs, Passes
 from torch_sdd._audit.survey import Measure, Survey
 from torch_sdd._problem.declare import Constraint, measure
 from torch_sdd._problem.observation import commonest
+from torch_sdd._problem.rate import Comparison
 from torch_sdd._problem.statistics import Ranks
 from torch_sdd._progress import progress_bar
 from torch_sdd._restore.gauss_newton import GaussNewton
 from torch_sdd._restore.goal import Estimates, Goal
-from torch_sdd._search.flat import FlatBlocks
+from torch_sdd._restore.scaled import ScaledBlocks
+from torch_sdd._sharding import swap
 
+# A small move changes only the decisions near the boundary, which a sharper sigmoid picks out.
+# One that is too sharp sees no rows at all, so these are tried in turn.
+_SHARPNESS = (4.0, 16.0, 1.0)
 _CONSTANT = 0.25  # A classifier that keeps less than this of its rarer decisions is given up.
 
 
@@ -56,14 +64,14 @@ class Restoration:
 
 def restore_feasibility(
     constraints: Mapping[str, Constraint],
-    groups: list[dict[str, Any]],
+    base: Optimizer,
     inputs: Inputs,
     tol: float,
     ranks: Ranks,
     **options: Any,
 ) -> Restoration:
     """`attempt`, with a warning if it fails."""
-    result = attempt(constraints, groups, inputs, tol, ranks, **options)
+    result = attempt(constraints, base, inputs, tol, ranks, **options)
     if not result:
         _checks.warn(f"restore_feasibility failed. {result.message}", _checks.ConstraintWarning)
     return result
@@ -72,7 +80,7 @@ def restore_feasibility(
 @torch.no_grad()
 def attempt(
     constraints: Mapping[str, Constraint],
-    groups: list[dict[str, Any]],
+    base: Optimizer,
     inputs: Inputs,
     tol: float,
     ranks: Ranks,
@@ -88,13 +96,13 @@ def attempt(
     passes.evaluates = loader is not None or confidence is not None
     if not constraints:
         return Restoration(True, 0.0, 0.0, 0, "There are no constraints.")
-    weights = FlatBlocks(groups)
+    weights = ScaledBlocks(base, adapts=passes.evaluates)
     _check_weights(weights, ranks)
     origin, result = weights.read(), None
     survey = Survey(constraints, read or partial(measure, constraints), passes, bool(confidence))
     solver = GaussNewton(survey, weights, goal)
     try:
-        with progress_bar(progress, unit="batch", desc="restore_feasibility") as bar:
+        with progress_bar(progress, unit="batch", desc="restoring") as bar:
             if bar is not None:
                 passes.tick = bar.update
                 solver.on_step = lambda violation: bar.set_postfix(violation=violation)
@@ -105,8 +113,9 @@ def attempt(
             weights.write(origin)
 
 
-def _run(solver: GaussNewton, weights: FlatBlocks, goal: Goal, passes: Passes) -> Restoration:
-    start = solver.look()
+def _run(solver: GaussNewton, weights: ScaledBlocks, goal: Goal, passes: Passes) -> Restoration:
+    with _sharpened(solver.constraints, _SHARPNESS[0]):
+        start = solver.look()
     origin, before, tol, first = start.point, solver.violation(start), goal.tol, start.estimates
 
     def failure(reason: str) -> Restoration:
@@ -121,22 +130,30 @@ def _run(solver: GaussNewton, weights: FlatBlocks, goal: Goal, passes: Passes) -
     if before <= tol and weights.contains(origin):
         return Restoration(True, before, 0.0, 0, "The constraints were already met.")
 
-    sparse = _outside_penalties_zeros(weights, origin)
-    for free in [sparse] if sparse.all() else [sparse, torch.ones_like(sparse)]:
-        solver.free = free
-        at = solver.descend(solver.look(origin) if weights.has_sets else start.come_back())
-        if not solver.violation(at) <= tol:
-            continue
-        at = solver.shorten(at, origin)
-        at = solver.retreat(at, origin) if not tol or passes.evaluates else at
+    sparse, constant = _outside_penalties_zeros(weights, origin), ""
+    counts = any(e.totals and e.totals.judged for e in first.values())
+    masks = [sparse] if sparse.all() else [sparse, torch.ones_like(sparse)]
+    for free, sharpness in product(masks, _SHARPNESS if counts else _SHARPNESS[:1]):
+        solver.free, is_first = free, sharpness == _SHARPNESS[0] and not weights.has_sets
+        goal.reset()
+        with _sharpened(solver.constraints, sharpness):
+            at = solver.descend(start.come_back() if is_first else solver.look(origin))
+            if not solver.violation(at) <= tol:
+                continue
+            # Over a loader, the many passes of a search for the nearest point would buy little.
+            at = at if passes.evaluates else solver.shorten(at, origin)
+            at = solver.retreat(at, origin) if not tol or passes.evaluates else at
         if reason := _made_constant(first, at.estimates or {}):
-            return failure(reason)
-        after, distance = solver.violation(at), float((at.point - origin).norm())
+            constant = reason
+            continue
+        after, distance = solver.violation(at), weights.distance(at.point, origin)
         message = f"The violation went from {before:.3g} to {after:.3g}."
         if free is not sparse:
             message += " Weights that a penalty held at zero had to move."
         return Restoration(True, after, distance, solver.steps, message)
 
+    if constant:
+        return failure(constant)
     violations = goal.violations(at.estimates or first)
     unconnected = start.come_back().unconnected()
     for name in (name for name, violation in violations.items() if violation > tol):
@@ -157,6 +174,15 @@ def _run(solver: GaussNewton, weights: FlatBlocks, goal: Goal, passes: Passes) -
         f"Constraint {worst!r} stopped at a violation of {violations[worst]:.3g}, above "
         f"tol={tol:g}. {advice}"
     )
+
+
+@contextmanager
+def _sharpened(constraints: Mapping[str, Constraint], sharpness: float) -> Iterator[None]:
+    with ExitStack() as stack:
+        for constraint in constraints.values():
+            if isinstance(constraint, Comparison):
+                swap(stack, constraint._rate, _sharpness=sharpness)
+        yield
 
 
 def _too_few_rows(estimates: Estimates, goal: Goal, needs_all: bool) -> str:
@@ -207,7 +233,7 @@ def _made_constant(before: Estimates, after: Estimates) -> str:
     return ""
 
 
-def _outside_penalties_zeros(weights: FlatBlocks, point: Tensor) -> Tensor:
+def _outside_penalties_zeros(weights: ScaledBlocks, point: Tensor) -> Tensor:
     """0 for the weights that a penalty such as L1 has set to zero, and 1 for the rest."""
     parts = [
         torch.ones_like(part) if block.operator is None or block.operator.is_set else part != 0
@@ -216,7 +242,7 @@ def _outside_penalties_zeros(weights: FlatBlocks, point: Tensor) -> Tensor:
     return torch.cat([part.to(point) for part in parts])
 
 
-def _check_weights(weights: FlatBlocks, ranks: Ranks) -> None:
+def _check_weights(weights: ScaledBlocks, ranks: Ranks) -> None:
     if not weights.params:
         raise ValueError("restore_feasibility has nothing to move: every parameter is frozen.")
     if ranks.count > 1:

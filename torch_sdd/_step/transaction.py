@@ -311,7 +311,7 @@ class Transaction:
             tol = allowed / math.sqrt(sum(len(p.reading.level) for p in proposals.values()))
             # The restart is an aid: where it fails, the next stage starts from the last iterate.
             with suppress(NotImplementedError):
-                restore.attempt(constraints, self.base.param_groups, None, tol, self.ranks)
+                restore.attempt(constraints, self.base, None, tol, self.ranks)
 
 
 class Evaluation:
