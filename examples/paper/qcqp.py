@@ -1,8 +1,7 @@
 """Section 5.1: minimise xᵀQx subject to xᵀBx = 1 and |x| ≤ n/10.
 
 The optimum is the least generalised eigenvalue of (Q, B). This sets the paper's fixed penalty
-and worst-case step beside `solve` with its defaults. The former takes minutes per instance, so
-it runs on the smallest size only.
+and worst-case step beside `solve` with its defaults. The former takes over 20 minutes.
 """
 
 import math
@@ -84,16 +83,20 @@ def main() -> None:
         gaps = [abs(value - problem.optimum) for value in problem.history]
         axes.loglog(range(1, len(gaps) + 1), gaps, label=f"{label}, n = {len(problem.x)}")
 
-    slow = Instance(sizes[0], seed=0)
-    stop = run_fixed(slow, most_steps)
-    plot(slow, "the paper's setting")
-    lengths = f"{stop.residual:.2e}", f"{stop.step_length:.2e}"
-    row = (sizes[0], *lengths, f"{stop.steps:,}", f"{stop.objective:.3f}", f"{slow.optimum:.3f}")
-    print("The paper's setting, on one instance:")
-    print(
-        common.table(("n", "residual", "step length", "steps", "objective", "optimum"), [row]),
-        end="\n\n",
-    )
+    rows = []
+    for n in sizes:
+        problems = [Instance(n, seed) for seed in range(seeds)]
+        stops = [run_fixed(problem, most_steps) for problem in problems]
+        residual, length, steps, objective = map(statistics.fmean, zip(*stops, strict=True))
+        optimum = statistics.fmean(problem.optimum for problem in problems)
+        met = f"{sum(stop.steps < most_steps for stop in stops)} of {seeds}"
+        lengths = f"{residual:.2e}", f"{length:.2e}"
+        rows.append((n, met, *lengths, f"{steps:,.0f}", f"{objective:.3f}", f"{optimum:.3f}"))
+        if n == sizes[0]:
+            plot(problems[0], "the paper's setting")
+    print("The paper's setting, as means over the instances:")
+    header = "n", "stopped", "residual", "step length", "steps", "objective", "optimum"
+    print(common.table(header, rows), end="\n\n")
 
     rows = []
     for n in sizes:
