@@ -30,6 +30,7 @@ _PASSES = 4  # The backward passes that probes may take per step, on average.
 _RISE = 10.0
 _FALL = 4.0
 _NEAR = 1e-3
+_BLIND = 1e-3
 _MOST = 1e12  # How far ρ may rise, over and above changes of scale.
 _ACCURACY = 0.1  # A stage is solved once its gradient is this share of what its end would add.
 _PROGRESS = 0.25  # The share of the violation that may outlast a stage without raising ρ.
@@ -55,7 +56,8 @@ class Stage(NamedTuple):
     """The present stage.
 
     Attributes:
-        ending: "solved" or "slow" once it is over, which the next reading acts on.
+        ending: "solved" or "slow" once it is over, which the next reading acts on; "steered"
+            if the step's model has set the duals, which leaves nothing to act on.
         left: The largest distance from the constraints when the last one ended.
         lagged: Whether that was too little progress.
         objective: |∇f| at the last probe, which was at step `probed_at`.
@@ -126,7 +128,7 @@ class Staged(Controller[Rows, Stage]):
 
     def request(self, state: State, sample: Sample, clock: Clock) -> Request | None:
         stage, size = state.shared, len(sample.level)
-        if stage.probed is not None and not stage.ending:
+        if stage.probed is not None and stage.ending in ("", "steered"):
             return None
         directions, random = [], np.random.RandomState(0)
         for span in sample.spans:
@@ -159,9 +161,10 @@ class Staged(Controller[Rows, Stage]):
 
     def update(self, state: State, sample: Sample, clock: Clock) -> tuple[State, Tensor]:
         rows, stage, new = state.rows, state.shared, state.rows.norm == 0
-        if stage.ending:
+        if stage.ending in ("solved", "slow"):
             rows, stage = self._end_stage(rows, stage, sample)
         else:
+            stage = stage._replace(ending="")
             dual = self.rule._update(rows.dual, self.duals(rows, stage).residual(sample), rows.rho)
             rows = rows._replace(dual=torch.where(new, rows.dual, dual))
         if new.any():
@@ -179,8 +182,23 @@ class Staged(Controller[Rows, Stage]):
         rows = Rows(*map(sample.where_seen, rows._replace(multiplier=force), state.rows))
         return State(rows, stage, state.history), with_standing(force, state, sample)
 
+    def steer(
+        self, state: State, multiplier: Tensor, offset: Tensor, rho: Tensor, norm: Tensor
+    ) -> State:
+        """A stage of one step, whose offset and ρ come from a model of the problem."""
+        rows = state.rows._replace(
+            multiplier=multiplier,
+            anchor=offset - state.rows.dual,
+            rho=_representable(rho),
+            norm=norm,
+            limit=torch.full_like(norm, math.inf),
+        )
+        return State(rows, state.shared._replace(ending="steered", age=0), state.history)
+
     def conclude(self, state: State, view: State, sample: Sample, outcome: Outcome) -> State:
         """Only marks the end of a stage: the next reading, at the new point, carries it out."""
+        if state.shared.ending == "steered":
+            return state
         rows, stage = view.rows, view.shared._replace(age=view.shared.age + 1)
         if stage.age == 1:
             # A stage that made no progress may have been solved too loosely to show any.
@@ -212,6 +230,8 @@ class Staged(Controller[Rows, Stage]):
         norm = self._norm(stage, sample, 1.0)
         size = torch.maximum(norm, sample.region.violation(sample.level, sample.seen))
         rho = _representable(self.strength * (stage.objective or 1.0) / norm / size)
+        # With neither a slope nor a value to go by, f leads until the violation shows its scale.
+        rho = torch.where(self._norm(stage, sample, 0.0) > 0, rho, _BLIND * rho)
         return rows._replace(
             rho=rho if self.schedule is None else rows.rho, norm=norm, limit=2 * size
         )

@@ -27,8 +27,13 @@ def residual(block: Block, point: Tensor, gradient: Tensor, eps: float) -> Tenso
     A prox step of size t gives a subgradient at the point that it reaches. So t is cut until
     that is `point` itself, up to rounding, but no further, or s would drown in rounding.
     """
-    if block.operator is None or not block.size or not (point + gradient).isfinite().all():
+    if block.operator is None or not block.size or not (point + gradient).sum().isfinite():
         return gradient.norm()
+    if block.is_box:
+        low, high = block.bounds(point)
+        if not torch.equal(point.clamp(low, high), point):
+            return torch.full_like(point[0], torch.inf)
+        return (gradient * torch.where(gradient > 0, point > low, point < high)).norm()
     scale = float(point.abs().max()) or 1e-8
     near = _ROUNDING * eps * scale
     step = longest = scale / 2 / max(float(gradient.abs().max()), 1e-12)

@@ -1,15 +1,18 @@
 """Blocks of weights seen as one vector."""
 
+import math
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_sdd._arrays import Array
 from torch_sdd._sharding import laid_out_like, whole
 from torch_sdd.prox._block import apply, block_value
 from torch_sdd.prox._registry import is_builtin, operator_of
+from torch_sdd.prox._sets import Box
 
 _NO_STEP = 1e-30  # As its step vanishes, a prox becomes the projection onto the domain of g.
 
@@ -24,6 +27,19 @@ class Block:
         self.confines = operator is not None and operator.is_set is not False
         self.convex = operator is None or operator.convex
         self.separable = operator is not None and operator.separable and not operator.whole_block
+        self.is_box = operator is None or (isinstance(operator, Box) and is_builtin(operator))
+
+    def bounds(self, like: Tensor) -> list[Tensor]:
+        """A box's lower and upper bounds, rounded as the weights are."""
+        given = self.operator._bounds if isinstance(self.operator, Box) else (-math.inf, math.inf)
+        sides = []
+        for bound in given:
+            rounded = [torch.as_tensor(bound, dtype=p.dtype).to(like) for p in self.params]
+            parts = [
+                b.expand(p.shape).reshape(-1) for b, p in zip(rounded, self.params, strict=True)
+            ]
+            sides.append(parts[0] if len(parts) == 1 else torch.cat(parts))
+        return sides
 
     def prox(self, vector: Tensor, step: float | Tensor) -> Tensor:
         """`step` may have one entry per weight if the block is `separable`."""
@@ -54,7 +70,7 @@ class Block:
 class FlatBlocks:
     """The trainable weights of some groups, joined in float32 or better.
 
-    With `precise`, vectors are in float64 wherever the device has it.
+    With `precise`, vectors are in float64 on the devices that are sure to have it.
     """
 
     def __init__(self, groups: Sequence[dict[str, Any]], *, precise: bool = False) -> None:
@@ -62,15 +78,25 @@ class FlatBlocks:
         self.params = [p for block in self.blocks for p in block.params]
         self.has_prox = any(block.operator is not None for block in self.blocks)
         self.has_sets = any(block.confines for block in self.blocks)
+        self.is_box = all(block.is_box for block in self.blocks)
         dtypes = [p.dtype for p in self.params]
         if any(dtype.is_complex for dtype in dtypes):
             raise TypeError(
                 "solve, the line search and restore_feasibility need real parameters, got complex "
                 "ones. Keep a real tensor, and read it through torch.view_as_complex."
             )
-        wide = precise and not any(p.is_mps for p in self.params)
+        wide = precise and all((p.is_cpu or p.is_cuda) and not p.is_mps for p in self.params)
         self.dtype = reduce(torch.promote_types, dtypes, torch.float64 if wide else torch.float32)
         self.eps = max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
+
+    @cached_property
+    def bounds(self) -> list[Tensor] | None:
+        """The lower and upper bounds, if g is a box and nothing else."""
+        if not (self.has_prox and self.is_box):
+            return None
+        like = torch.empty(0, dtype=self.dtype, device=self.params[0].device)
+        parts = [block.bounds(like) for block in self.blocks if block.size]
+        return parts[0] if len(parts) == 1 else [torch.cat(x) for x in zip(*parts, strict=True)]
 
     def join(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """A new vector from one tensor per parameter. None stands for zeros."""
@@ -110,6 +136,8 @@ class FlatBlocks:
         """The nearest point at which every g_i is finite."""
         if not self.has_sets:
             return vector
+        if self.bounds is not None:
+            return vector.clamp(*self.bounds)
         parts = self.by_block(vector)
         return torch.cat([b.prox(part, _NO_STEP) if b.confines else part for b, part in parts])
 
@@ -117,7 +145,14 @@ class FlatBlocks:
         """Whether `vector` is in the sets, up to the rounding of a projection."""
         if not self.has_sets:
             return True
+        if self.bounds is not None:
+            return torch.equal(self.project(vector), vector)
         return bool((self.project(vector) - vector).norm() <= 64 * self.eps * vector.norm())
+
+
+def on_host(tensor: Tensor) -> Array:
+    """In numpy and float64, which the tensor's own device may lack."""
+    return tensor.detach().cpu().double().numpy()
 
 
 def _shaped(vector: Tensor, params: Sequence[Tensor]) -> list[Tensor]:

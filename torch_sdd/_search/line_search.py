@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_sdd._search import quasi_newton
 from torch_sdd._search.flat import FlatBlocks
+from torch_sdd._search.model import Linearised
 from torch_sdd._search.trials import Point, Trials
 
 _TRIALS = 60
@@ -20,6 +21,7 @@ def search(
     evaluate: Callable[[], Tensor],
     memory: dict[str, Any],
     accelerate: bool,
+    rows: Linearised | None,
 ) -> None:
     """Move `groups` together, or leave them where they are if no trial lowers K + Σ g_i.
 
@@ -37,7 +39,7 @@ def search(
         if accelerate:
             memory["size"] /= 2  # Or a jump that was just refused would be tried again at once.
         return
-    if not (accelerate and quasi_newton.step(trials, memory)):
+    if not (accelerate and quasi_newton.step(trials, memory, rows)):
         trials.go_back()
 
 

@@ -25,6 +25,7 @@ class Trials:
         self.weights = weights
         self.start = Point(weights.read(), float(value), weights.gradient())
         self.count = 0
+        self.cancelling = 0.0  # The size of K's terms that neither its value nor its slope shows.
         self._evaluate = evaluate
         self._eps = max(weights.eps, torch.finfo(value.dtype).eps)
 
@@ -51,4 +52,4 @@ class Trials:
         """The error to expect in K, whose terms may be far larger than their sum."""
         x, value, gradient = self.start
         terms = abs(value) + float((x * gradient).abs().sum()) + curvature * float(x @ x)
-        return 16 * self._eps * terms
+        return 16 * self._eps * (terms + self.cancelling)

@@ -1,23 +1,24 @@
 """Deciding from a run's snapshots that it is over, and saying why."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
-
-from torch import Tensor
 
 from torch_sdd._control.controller import Controller
 from torch_sdd._control.rules import UnscaledDualDescent
 from torch_sdd._control.schedules import ConstantPenalty
 from torch_sdd._search.flat import FlatBlocks
+from torch_sdd._solve.degeneracy import Degeneracy
 from torch_sdd._solve.snapshot import Snapshot
 
 Outcome = Literal[
     "converged",
+    "rounded",
     "bad start",
     "non-finite",
     "unbounded",
     "infeasible",
+    "degenerate",
     "diverged",
     "stalled",
     "budget",
@@ -49,17 +50,20 @@ class Judge:
         self._tol, self._eps = tol, weights.eps
         self._convex = all(block.convex for block in weights.blocks)
         self.first = self.last = self.best = first
-        self._closest = self._valley = self._headway = first
+        self._closest = self._valley = first
+        self._place, self._headway = first.x, first.error
         self._least_pull = self._least_feasible = math.inf
+        self.degeneracy = Degeneracy(max(tol, 100 * weights.eps))
         self._rising = self._idle = self._calls_at_headway = 0
 
-    def review(self, now: Snapshot, calls: int) -> Outcome | None:
+    def review(self, now: Snapshot, calls: int, patient: bool) -> Outcome | None:
         if not math.isfinite(now.objective + now.violation) or math.isnan(now.stationarity):
             return "bad start" if now is self.first else "non-finite"
         previous, self.last = self.last, now
         self.best = min(self.best, now, key=lambda snapshot: snapshot.error)
         if now.violation <= self._tol:
             self._least_feasible = min(self._least_feasible, now.objective)
+        self.degeneracy.note(now)
         if now.error <= self._tol:
             # Under L0 and its like, 0 is always stationary, so a step gets its chance first.
             return "converged" if self._convex or now is not self.first else None
@@ -67,15 +71,24 @@ class Judge:
             return "unbounded"
         if self._is_infeasible(now):
             return "infeasible"
+        if self.degeneracy.is_hopeless(now, patient):
+            return "degenerate"
         if self._is_diverging(previous, now):
             return "diverged"
-        return "stalled" if self._is_stalled(now, calls) else None
+        if not self._is_stalled(now, calls):
+            return None
+        is_forced = now.pull > self._eps**-0.5 * now.slope
+        return "infeasible" if is_forced and self.is_far_from_feasible() else "stalled"
 
     def passed_a_better_point(self) -> bool:
         """Whether an earlier point met the constraints with a clearly lower objective."""
         last = self.last
-        margin = 1e-3 * abs(last.objective) + 10 * self._tol * (1 + _length(last.multipliers))
+        margin = 1e-3 * abs(last.objective) + 10 * self._tol * (1 + last.multiplier)
         return self._least_feasible < last.objective - margin
+
+    def is_far_from_feasible(self) -> bool:
+        """Whether the violation is more than rounding could explain."""
+        return self.best.violation > max(self._tol, self._eps**0.5)
 
     def _is_unbounded(self, now: Snapshot) -> bool:
         fall, growth = self._escape(now)
@@ -108,28 +121,39 @@ class Judge:
         return self._udd and grown and self._rising >= _RISING_STEPS and self._dual_matters(now)
 
     def _dual_matters(self, now: Snapshot) -> bool:
-        return now.dual > _length(now.multipliers)
+        return now.dual > now.multiplier
 
     def _is_stalled(self, now: Snapshot, calls: int) -> bool:
-        mark = self._headway
-        moved = (now.x - mark.x).norm() > 1000 * self._eps * mark.x.norm()
-        if moved or self.best.error < 0.9 * mark.error:
-            self._headway = now if moved else self.best
+        moved = (now.x - self._place).norm() > 1000 * self._eps * self._place.norm()
+        if moved or self.best.error < 0.9 * self._headway:
+            self._place, self._headway = now.x, self.best.error
             self._idle, self._calls_at_headway = 0, calls
         self._idle += 1
         spent = self._idle > _IDLE_STEPS or calls - self._calls_at_headway > _IDLE_CALLS
         return spent and not self._rho_may_rise
 
-    def explain(self, outcome: Outcome, at: Snapshot, budget: int) -> str:
-        """The message for a run that ended at `at`."""
-        tol = self._tol
+    def explain(self, outcome: Outcome, at: Snapshot, budget: int, tol: float) -> str:
+        """The message for a run that ended at `at`, and is held to `tol`."""
         standing = (
             f"violation {max(at.violation, at.slackness):.2g} and stationarity "
             f"{at.stationarity:.2g}, against tol={tol:g}"
         )
         worst = max(at.violations, key=at.violations.__getitem__, default="")
         if outcome == "converged":
-            return f"Converged, with {standing}."
+            growth = self._growth(at)
+            return f"Converged, with {standing}." + (growth and f" {growth} They depend on tol.")
+        if outcome == "degenerate":
+            return (
+                f"The point is feasible but cannot be certified, with {standing}. "
+                f"{self._growth(at)} The constraints' gradients vanish or are dependent there, as "
+                "under a squared or an acyclicity constraint. Use the point as it is, or restate "
+                "the constraints."
+            )
+        if outcome == "rounded":
+            return (
+                f"Converged, with {standing}. Rounding in float32 keeps the default of "
+                f"{self._tol:g} out of reach; use float64 for that."
+            )
         if outcome == "bad start":
             return (
                 "The objective, a constraint or a gradient is NaN or infinite (non-finite) at the "
@@ -167,6 +191,15 @@ class Judge:
         )
         return f"Progress has stalled, with {standing}. {remedy}"
 
+    def _growth(self, at: Snapshot) -> str:
+        if self.degeneracy.earlier is None:
+            return ""
+        violation, multiplier = self.degeneracy.earlier
+        return (
+            f"The multipliers grew from {multiplier:.2g} to {at.multiplier:.2g} as the violation "
+            f"fell from {violation:.2g}, so it appears that no finite multiplier exists."
+        )
+
     def _remedy(self, at: Snapshot) -> str:
         if self._given_rho and at.violation > max(self._tol, at.stationarity):
             return (
@@ -178,7 +211,3 @@ class Judge:
         if min(self._escape(at)) > 1000:
             return "The objective keeps falling as the weights grow: it may be unbounded."
         return ""
-
-
-def _length(tensors: Mapping[str, Tensor]) -> float:
-    return math.hypot(*(float(tensor.norm()) for tensor in tensors.values()))

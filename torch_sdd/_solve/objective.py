@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_sdd._autodiff import graph
 from torch_sdd._search.flat import FlatBlocks
+from torch_sdd._solve.constraints import Constraints
 
 
 class OutOfBudget(Exception):
@@ -17,14 +18,20 @@ class OutOfBudget(Exception):
 class Objective:
     """Remembers the last value and gradient, since each step starts where a search ended."""
 
-    def __init__(self, function: Callable[[], Tensor], weights: FlatBlocks, budget: int) -> None:
-        self._function, self._weights = function, weights
+    def __init__(
+        self,
+        function: Callable[[], Tensor],
+        constraints: Constraints,
+        weights: FlatBlocks,
+        budget: int,
+    ) -> None:
+        self._function, self.constraints, self._weights = function, constraints, weights
         self._versions: list[int] = []
         self._point: Tensor | None = None
         self._opaque = False
         self.budget = budget
         self.calls = 0
-        self.value = torch.tensor(math.nan)
+        self.value = self.output = torch.tensor(math.nan)  # The latter has its graph.
         self.grads: list[Tensor | None] = []
 
     def is_current(self) -> bool:
@@ -64,15 +71,20 @@ class Objective:
 
     def _evaluate(self) -> None:
         params = self._weights.params
+        self.constraints.forget()
+        self.output = self.value
         value = self._call()
         if self._point is None:
+            if not self.constraints.survive_a_backward_pass(self._call):
+                value = self._call()  # The test may have spoilt a graph that the two share.
             self._opaque = graph.is_opaque(value, params)
             if not graph.depends_on(value, params):
                 self._check_constant(value.detach())
+                self.constraints.forget()
         # The graph is kept, because a constraint may read what the objective computed.
         grads = graph.gradients(value, None, params, opaque=self._opaque)
         self.grads = [g.to_dense() if g is not None and g.is_sparse else g for g in grads]
-        self.value = value.detach().clone()
+        self.output, self.value = value, value.detach().clone()
         self._point, self._versions = self._weights.read(), [p._version for p in params]
 
     def _check_constant(self, value: Tensor) -> None:
@@ -90,7 +102,7 @@ class Objective:
             )
 
 
-def nudged(point: Tensor, size: float) -> Tensor:
+def nudged(point: Tensor, size: float, seed: int = 0) -> Tensor:
     """A repeatable random point near `point`, drawn without touching the user's generator."""
-    noise = torch.randn(len(point), generator=torch.Generator().manual_seed(0), device="cpu")
+    noise = torch.randn(len(point), generator=torch.Generator().manual_seed(seed), device="cpu")
     return point + size * noise.to(point) * point.abs().clamp(min=1)

@@ -19,6 +19,8 @@ class SolveResult:
         multipliers: Each constraint's λ in L = f + λ·h.
         evaluations: How many times the objective was called.
         steps: How many optimizer steps were taken.
+        tol: ε. It is the `tol` that was given; if none was, in float32, it may be above the
+            default, as far as rounding required.
     """
 
     converged: bool
@@ -29,6 +31,7 @@ class SolveResult:
     multipliers: dict[str, Tensor]
     evaluations: int
     steps: int
+    tol: float = 1e-6
 
     def __bool__(self) -> bool:
         return self.converged

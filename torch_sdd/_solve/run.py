@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -17,7 +18,8 @@ from torch_sdd._control.watchdog import ConstraintWarning
 from torch_sdd._optimizer import ConstrainedOptimizer
 from torch_sdd._problem.declare import Constraint, Term
 from torch_sdd._search.flat import FlatBlocks
-from torch_sdd._solve import snapshot
+from torch_sdd._solve import precision, snapshot
+from torch_sdd._solve.constraints import Constraints
 from torch_sdd._solve.judge import Judge, Outcome
 from torch_sdd._solve.objective import Objective, OutOfBudget, nudged
 from torch_sdd._solve.result import SolveResult
@@ -37,7 +39,7 @@ def solve(
     params: Tensor | Iterable[Tensor] | Iterable[dict[str, Any]],
     constraints: Mapping[str, Constraint | Term] | None = None,
     *,
-    tol: float = 1e-6,
+    tol: float = precision.DEFAULT,
     max_evaluations: int = 10_000,
     progress: bool = False,
     lr: float | LipschitzStep | None = None,
@@ -60,7 +62,8 @@ def solve(
             and give the same value at the same point.
         params: Parameters or groups, updated in place. A group's "prox" key gives its g_i.
         constraints: As for `ConstrainedOptimizer`; they take no inputs.
-        tol: ε. The default needs float64 on all but easy problems.
+        tol: ε. If it is not given and float32's rounding keeps the run from reaching it, it is
+            raised as far as needed, and the result says to what.
         max_evaluations: The most calls of `objective`, and the most steps.
         progress: Whether to show a progress bar, which needs tqdm.
         lr: As for `ConstrainedOptimizer`.
@@ -74,7 +77,8 @@ def solve(
             f"objective must be a function, got {type(objective).__name__}. Wrap the expression, "
             "as in `lambda: x @ Q @ x`, so that it can be evaluated anew."
         )
-    tol = _checks.number("tol", tol, above=0)
+    if tol is not precision.DEFAULT:
+        tol = _checks.number("tol", tol, above=0)
     budget = _checks.integer("max_evaluations", max_evaluations)
     blocks = _listed(params)
 
@@ -96,24 +100,25 @@ def solve(
     optimizer = build()
     weights = FlatBlocks(optimizer.param_groups, precise=True)
     _check_problem(optimizer, weights)
-    counted, given = Objective(objective, weights, budget), weights.read()
+    measured = Constraints(partial(optimizer._transaction.reader.measure, {}, True), weights)
+    counted, given = Objective(objective, measured, weights, budget), weights.read()
     with _progress_bar(progress, budget) as report, warnings.catch_warnings():
         warnings.simplefilter("ignore", ConstraintWarning)  # The message says it better.
         run = _Run(optimizer, counted, weights, tol, report).start_at(given)
         if run.outcome == "bad start" and not weights.contains(given):
             # The nearest point of a set is on its edge, where f is often singular.
             run = _Run(build(), counted, weights, tol, report).start_at(given, project=False)
-        steps = run.steps
+        runs = [run]
         for distance, stiffness in _RETRIES:
-            if not run.deserves_a_retry():
-                break
-            retry = _Run(build(), counted, weights, tol, report, stiffness)
-            retry.start_at(nudged(weights.project(given), distance))
-            steps += retry.steps
-            if retry.is_better_than(run):
-                run = retry
+            if run.deserves_a_retry():
+                runs.append(_Run(build(), counted, weights, tol, report, stiffness))
+                run = run.or_better(runs[-1].start_at(nudged(weights.project(given), distance)))
+        if run.outcome == "degenerate" and run.was_steered:
+            # Steps that aim straight at such constraints settle early on a poor solution.
+            runs.append(_Run(build(), counted, weights, tol, report, steered=False))
+            run = run.or_better(runs[-1].start_at(given))
     optimizer.zero_grad()
-    return run.finish(given, steps)
+    return run.finish(given, sum(each.steps for each in runs))
 
 
 class _Verdict(Exception):
@@ -131,12 +136,17 @@ class _Run:
         tol: float,
         report: Report,
         stiffness: float = 1.0,
+        steered: bool = True,
     ) -> None:
         self._optimizer, self._objective, self._weights = optimizer, objective, weights
         self._transaction, self._tol, self._report = optimizer._transaction, tol, report
+        self._transaction.reader.measure = objective.constraints  # type: ignore[method-assign]
+        steering = self._transaction.sweep.steering
+        steering.is_allowed, steering.loss = steered, lambda: objective.output
+        self._floor = precision.Floor(weights, partial(snapshot.residuals, objective, weights))
         self._judge: Judge | None = None
         self._batch: Batch | None = None
-        self._reviewed = False
+        self._reviewed = self.was_steered = False
         self.outcome: Outcome | None = None
         for pack in self._transaction.packs:
             if isinstance(own := pack.controller, Staged):
@@ -151,7 +161,9 @@ class _Run:
     def end(self) -> Snapshot | None:
         if self._judge is None:
             return None
-        return self._judge.best if self.outcome == "stalled" else self._judge.last
+        if self.outcome == "degenerate":
+            return self._judge.degeneracy.feasible
+        return self._judge.best if self.outcome in ("stalled", "rounded") else self._judge.last
 
     def start_at(self, x: Tensor, *, project: bool = True) -> "_Run":
         outside = project and x.isfinite().all() and not self._weights.contains(x)
@@ -170,39 +182,55 @@ class _Run:
             self.outcome = "budget"
         except FloatingPointError:
             self.outcome = "non-finite" if self.steps else "bad start"
+        if self.outcome in ("budget", "stalled") and self._is_degenerate:
+            self.outcome = "degenerate"
         return self
 
     def deserves_a_retry(self) -> bool:
-        if self.outcome != "converged" or self._judge is None:
+        if self._judge is None or self.outcome == "infeasible":
             return self.outcome == "infeasible"
-        automatic = any(isinstance(c, Staged) and c.schedule is None for c in self._controllers)
-        return automatic and self._judge.passed_a_better_point()
-
-    def is_better_than(self, other: "_Run") -> bool:
-        mine, theirs = self.end, other.end
-        if mine is None or theirs is None or self.outcome in ("bad start", "non-finite"):
+        if not any(isinstance(c, Staged) and c.schedule is None for c in self._controllers):
             return False
-        if other.outcome == "converged":
-            return self.outcome == "converged" and mine.objective < theirs.objective
-        return self.outcome == "converged" or mine.violation < 0.9 * theirs.violation
+        if self.outcome == "stalled":
+            return self._judge.is_far_from_feasible()
+        return self.converged and self._judge.passed_a_better_point()
+
+    def or_better(self, other: "_Run") -> "_Run":
+        mine, theirs = self.end, other.end
+        if mine is None or theirs is None or other.outcome in ("bad start", "non-finite"):
+            return self
+        if self.converged:
+            is_better = other.converged and theirs.objective < mine.objective
+        elif self.outcome == "degenerate":
+            # A certificate is worth as much of the objective as the tolerance could change.
+            worth = theirs.multiplier * self._tol if other.converged else 0.0
+            is_feasible = other.converged or other.outcome == "degenerate"
+            is_better = is_feasible and theirs.objective < mine.objective + worth
+        else:
+            is_better = other.converged or theirs.violation < 0.9 * mine.violation
+        return other if is_better else self
 
     def finish(self, given: Tensor, steps: int) -> SolveResult:
         """Put the weights at the run's end, and report on that point."""
         end, calls, budget = self.end, self._objective.calls, self._objective.budget
+        tol = float(self._tol)
         if end is None or self._judge is None or self.outcome is None:
             self._weights.write(given)
             message = f"The budget of max_evaluations={budget} ran out at the start. Raise it."
-            return SolveResult(False, message, math.nan, math.nan, math.nan, {}, calls, steps)
+            return SolveResult(False, message, math.nan, math.nan, math.nan, {}, calls, steps, tol)
         self._weights.write(end.x)
+        if self.outcome == "rounded":
+            tol = max(tol, precision.rounded_up(end.error))
         return SolveResult(
-            converged=self.outcome == "converged",
-            message=self._judge.explain(self.outcome, end, budget),
+            converged=self.converged,
+            message=self._judge.explain(self.outcome, end, budget, tol),
             objective=end.objective,
             violation=end.violation,
             stationarity=end.stationarity,
             multipliers=end.multipliers,
             evaluations=calls,
             steps=steps,
+            tol=tol,
         )
 
     def _closure(self) -> Tensor:
@@ -210,6 +238,7 @@ class _Run:
         total = self._optimizer.augment(self._objective())
         total.backward(retain_graph=True)  # Its graph may share nodes with the objective's.
         self._batch = self._transaction.pending.latest
+        self.was_steered |= self._batch.jacobian is not None
         if not self._reviewed:
             self._reviewed = True
             self._review()
@@ -220,10 +249,25 @@ class _Run:
         now = snapshot.take(self._transaction, self._batch, self._objective, self._weights)
         if self._judge is None:
             self._judge = Judge(self._controllers, now, self._tol, self._weights)
-        self.outcome = self._judge.review(now, self._objective.calls)
+        self.outcome = self._judge.review(now, self._objective.calls, patient=not self.was_steered)
         self._report(now, self._objective.calls)
+        if self.outcome in (None, "stalled") and self._is_at_the_floor(self._judge.best, now):
+            self.outcome = "rounded"
         if self.outcome is not None:
             raise _Verdict
+
+    def _is_at_the_floor(self, best: Snapshot, now: Snapshot) -> bool:
+        eps = max(self._weights.eps, torch.finfo(self._objective.value.dtype).eps)
+        may_loosen = self._tol is precision.DEFAULT and eps >= precision.SINGLE
+        return may_loosen and not self._is_degenerate and self._floor.has_stopped(best, now)
+
+    @property
+    def _is_degenerate(self) -> bool:
+        return self._judge is not None and self._judge.degeneracy.earlier is not None
+
+    @property
+    def converged(self) -> bool:
+        return self.outcome in ("converged", "rounded")
 
 
 def _listed(params: Any) -> list[Any]:

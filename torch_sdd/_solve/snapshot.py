@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -26,6 +27,7 @@ class Snapshot:
         dual: |μ|.
         pull: About the sum of |λ_k ∇h_k|, in automatic mode; otherwise 0.
         slope: |∇f|.
+        forces: The multipliers of the components that were read, flat.
     """
 
     x: Tensor
@@ -37,10 +39,16 @@ class Snapshot:
     dual: float
     pull: float
     slope: float
+    forces: dict[str, Tensor]
 
     @property
     def violation(self) -> float:
         return math.hypot(*self.violations.values())
+
+    @cached_property
+    def multiplier(self) -> float:
+        """|λ|."""
+        return math.hypot(*(float(tensor.norm()) for tensor in self.multipliers.values()))
 
     @property
     def error(self) -> float:
@@ -82,7 +90,7 @@ def take(
 
     gradient = weights.gradient()
     if any(pack.controller.for_minibatches for pack in transaction.packs):
-        gradient = _lagrangian_gradient(transaction, forces, objective, weights)
+        gradient = _lagrangian_gradient(forces, objective, weights)
     x = weights.read()
     parts = list(weights.by_block(x, gradient))
     residuals = [certificate.residual(b, point, slope, weights.eps) for b, point, slope in parts]
@@ -97,16 +105,26 @@ def take(
         dual=math.hypot(*duals),
         pull=pull,
         slope=float(norms.total(norms.norms(grads))),
+        forces=forces,
     )
 
 
+@torch.enable_grad()
+def residuals(objective: Objective, weights: FlatBlocks, at: Snapshot) -> tuple[Tensor, Tensor]:
+    """h and ∇f + ∇hᵀλ at the present weights, with the multipliers of `at`."""
+    objective()
+    gradient = _lagrangian_gradient(at.forces, objective, weights)
+    levels = [m.reading.level.to(gradient) for m in objective.constraints({}).values()]
+    return torch.cat([gradient[:0], *levels]), gradient
+
+
 def _lagrangian_gradient(
-    transaction: Transaction, forces: dict[str, Tensor], objective: Objective, weights: FlatBlocks
+    forces: dict[str, Tensor], objective: Objective, weights: FlatBlocks
 ) -> Tensor:
-    """∇f + ∇hᵀλ, for a control whose step is driven by something other than its λ."""
+    """∇f + ∇hᵀλ, where `.grad` holds something else."""
     total = weights.join(objective.grads)
     with torch.enable_grad():
-        for name, measurement in transaction.reader.measure({}).items():
+        for name, measurement in objective.constraints({}).items():
             share = merge_repeats(measurement.reading).to_local(forces[name])
             grads = graph.gradients(
                 measurement.value.reshape(-1), share, weights.params, opaque=False

@@ -14,9 +14,10 @@ from torch_sdd._autodiff import graph
 from torch_sdd._autodiff import norms as gradient_norms
 from torch_sdd._search import certificate, line_search
 from torch_sdd._sharding import local, reject_flattened
-from torch_sdd._step import proximal
+from torch_sdd._step import proximal, steering
 from torch_sdd._step.backup import Backup
 from torch_sdd._step.pack import Pack, Proposal
+from torch_sdd._step.pending import Batch
 from torch_sdd._step.step_rules import LipschitzStep
 from torch_sdd.prox._block import apply
 from torch_sdd.prox._registry import is_builtin, operator_of
@@ -28,6 +29,8 @@ Stationarity = list[list[Tensor]]
 
 class Subproblem(Protocol):
     """K(x, μ) at this step's μ and ρ. On entry to a sweep, `.grad` holds its gradient."""
+
+    batches: list[Batch]
 
     def value(self) -> Tensor:
         """K at the point of the last evaluation."""
@@ -61,6 +64,7 @@ class Sweep:
         self.memory: dict[str, Any] = {}  # Each search's.
         self.state_is_placeholder = False  # Whether the base's state is there only to be loaded.
         self.may_fail_midway = False  # Whether user code runs after the first weight has moved.
+        self.steering = steering.Steering()
         self._checked: list[tuple[int, ...]] = []
         self._is_plain = False  # Whether a sweep is just the base's step.
 
@@ -168,7 +172,11 @@ class Sweep:
 
     def linearise(self, pack: Pack, proposal: Proposal, value: Tensor) -> Any:
         """∇h at a step's first evaluation, while `value` has its graph; None if of no use."""
-        return None
+        groups = self.base.param_groups
+        joint = self.order == "jacobi" or len(groups) == 1
+        if not (self.searches and joint):
+            return None
+        return self.steering.derivatives(groups, pack, proposal, value)
 
     def regulariser(self) -> list[Tensor]:
         """g_i(x_i) for each block that has a prox."""
@@ -224,7 +232,9 @@ class Sweep:
         """A gradient step and a prox on `groups`, from the gradients at hand."""
         if self.searches:
             memory = self.memory.setdefault(key, {})
-            line_search.search(groups, problem.value(), problem.evaluate, memory, self.accelerate)
+            value = problem.value()
+            rows = steering.linearised(lambda: problem.batches, value)
+            line_search.search(groups, value, problem.evaluate, memory, self.accelerate, rows)
             return _certified(groups)
         if isinstance(self.base, LBFGS):
             self.base.step(_reusing_first(problem))

@@ -1,0 +1,1 @@
+"""`solve` beside IPOPT and SLSQP, on discretised problems, and with bounds."""
