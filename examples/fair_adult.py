@@ -1,4 +1,4 @@
-"""Train an income classifier on Adult, without and with a bound on its demographic parity gap."""
+"""Train an income classifier on Adult under a bound on its parity gap, land it, and audit it."""
 
 import shutil
 from itertools import islice
@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from fairlearn.metrics import demographic_parity_difference
 from matplotlib.figure import Figure
-from torch import nn
+from torch import Tensor, nn
 from tqdm import tqdm
 
 import torch_sdd as sdd
@@ -37,20 +37,32 @@ def _glance(model: nn.Module, data: Adult) -> tuple[float, float]:
 
 
 def train(
-    bound: float | None, seed: int, steps: int, log_dir: Path | None = None, records: int = 30
+    bound: float | None,
+    seed: int,
+    steps: int,
+    log_dir: Path | None = None,
+    records: int = 30,
+    finish: bool = False,
 ) -> tuple[nn.Module, History]:
-    """Train under the parity `bound`, or freely if it is None."""
-    data, _ = load_adult()
+    """Train under the parity `bound`, or freely if it is None; and `finish` inside it."""
+    data, held_out = load_adult()
     torch.manual_seed(seed)
     model = nn.Sequential(nn.Linear(data.x.shape[1], 64), nn.ReLU(), nn.Linear(64, 1))
     constraints = {}
     if bound is not None:
-        constraints["parity"] = sdd.fairness.DemographicParity(2, bound, tol=0.005)
+        constraints["parity"] = sdd.fairness.DemographicParity(["female", "male"], bound)
     base = torch.optim.Adam(model.parameters(), lr=3e-3)
     opt = sdd.ConstrainedOptimizer(base, constraints, total_steps=steps)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, steps)
     if log_dir is not None:
         sdd.TensorBoardLogger(opt, log_dir, every=10)
+
+    def inputs(batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
+        x, sex = batch
+        return {"logits": model(x).squeeze(1), "groups": sex}
+
+    def loader(part: Adult) -> list[tuple[Tensor, Tensor]]:
+        return list(zip(part.x.split(2048), part.sex.split(2048), strict=True))
 
     history = []
     label = "unconstrained" if bound is None else f"gap ≤ {bound:g}"
@@ -59,12 +71,22 @@ def train(
         logits = model(data.x[rows]).squeeze(1)
         loss = F.binary_cross_entropy_with_logits(logits, data.y[rows])
         opt.zero_grad()
-        opt.augment(loss, logits=logits, groups=data.sex[rows]).backward()
+        given = {"logits": logits, "groups": data.sex[rows]} if constraints else {}
+        opt.augment(loss, **given).backward()
         opt.step()
         schedule.step()
         if step % (steps // records) == 0:
             history.append((step, *_glance(model, data)))
             progress.set_postfix_str("accuracy {1:.1%}, gap {2:.3f}".format(*history[-1]))
+            if log_dir is not None:
+                opt.audit(inputs, loader=loader(held_out), confidence=0.95, name="held_out")
+    if finish:
+        # Landing further inside, by the sampling error, leaves room for new rows.
+        landed = opt.restore_feasibility(inputs, loader=loader(data), tol=0, confidence=0.95)
+        print(f"\nFinishing on the training rows: {landed.message}")
+        print(opt.audit(inputs, loader=loader(data), name="training"))
+        print("\nOn rows that it was never fitted on:")
+        print(opt.audit(inputs, loader=loader(held_out), confidence=0.95, name="held_out"))
     return model, history
 
 
@@ -94,7 +116,7 @@ def main() -> None:
     shutil.rmtree(log_dir, ignore_errors=True)  # An older run would be drawn over this one.
     runs = {
         "unconstrained": train(None, args.seed, steps, records=records),
-        "constrained": train(args.bound, args.seed, steps, log_dir, records),
+        "constrained": train(args.bound, args.seed, steps, log_dir, records, finish=True),
     }
 
     print(f"\n{'':15}{'training rows':^20}{'held-out rows':^20}")

@@ -20,6 +20,7 @@ from torch_sdd._control import constants, scales
 from torch_sdd._control.constants import REVIEW, Constants
 from torch_sdd._control.controller import Clock, Controller, Duals, Probes, Request, Sample, State
 from torch_sdd._control.scales import Scales
+from torch_sdd._problem.regions import Vanishing, Zero
 
 _TINY = 1e-30
 
@@ -36,6 +37,7 @@ class Rows(NamedTuple):
         usual: F, the size of all the forces together, in this component's units.
         limit: The most that the penalty may push, in usual forces.
         credible: The largest |h| that is believed.
+        margin: How far inside its bound a small group aims.
     """
 
     multiplier: Array
@@ -49,6 +51,7 @@ class Rows(NamedTuple):
     usual: Array
     limit: Array
     credible: Array
+    margin: Array
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,7 @@ class Automatic(Controller[Rows, Scales]):
         anchor = torch.where(duals.rho > 0, held - duals.dual, 0.0) * (self.anchored or self.probes)
         wide = zeros + torch.finfo(torch.float32).max
         unset = dict.fromkeys(("usual", "limit", "credible"), wide)
-        unset |= {"estimate": zeros, "start": zeros, "trust": zeros + 1}
+        unset |= {"estimate": zeros, "start": zeros, "margin": zeros, "trust": zeros + 1}
         unset |= {"rho": duals.rho.clamp(min=_TINY), "rate": zeros + _TINY}
         return Rows(multiplier=duals.multiplier, dual=duals.dual, anchor=anchor, **unset)
 
@@ -137,7 +140,8 @@ class Automatic(Controller[Rows, Scales]):
             state = State(rows._replace(estimate=estimate, start=start), found, history)
             return state, self.force(state, sample)
 
-        haste = min(tuned.funnel_steps / funnel, tuned.limit) if clock.total_steps else 1.0
+        # A run of unknown length hurries through its short funnel, and may then be a long one.
+        haste = min(tuned.funnel_steps / funnel, tuned.limit) if clock.total_steps or left else 1.0
         is_news = found.probed_at == clock.step or sample.kinds is not None
         if is_news or clock.step < opened + REVIEW or clock.step % REVIEW == 0:
             rows = self._review(state, estimate, sample, clock, left, haste)
@@ -145,6 +149,8 @@ class Automatic(Controller[Rows, Scales]):
         # Leaning on earlier batches keeps the force apart from this batch's gradient. If the two
         # were correlated, the penalty would act on the variance of h, and favour a constant model.
         current = sample.where_seen(rows.estimate + rows.trust * (level - rows.estimate), estimate)
+        if sample.weight is not None:
+            level, current = level + rows.margin, current + rows.margin
         if left:
             target = (tuned.funnel_mouth * left**2) * start
             level, current = level - target, current - target
@@ -193,10 +199,11 @@ class Automatic(Controller[Rows, Scales]):
             size = size if found.sizes is None or sample.kinds is None else size[sample.kinds]
             error = self._error(rows, estimate, sample) / size
             unit = full_like(gap, found.unit) * sample.coverage
-            if (floored := sample.region.floored(unit)) is not None:
-                # Such an h never turns negative, so nothing else would stop its anchor growing.
-                most = minimum(rows.anchor, tuned.alike * unit / size)
-                rows = rows._replace(anchor=where(floored > 0, most, rows.anchor))
+            # A distance never turns negative, so nothing else would stop its anchor growing.
+            surplus = maximum(rows.anchor - tuned.alike * unit / size, 0.0)
+            rows = rows._replace(
+                anchor=rows.anchor - sample.region.marks(unit, Vanishing) * surplus
+            )
             usual = minimum(maximum(unit, norm(rows.anchor * size)), unit / tuned.least_loss**2)
 
             gain = found.gain * clock.peak_lr * gap
@@ -207,7 +214,9 @@ class Automatic(Controller[Rows, Scales]):
             # The active components share the noise that the weights can bear. A short run has
             # no time to average it away, and must bear more.
             sharers = maximum(sign(abs(error)).sum(), 1.0) * sample.coverage
-            bearable = tuned.noise * usual * haste**noisy / sharers**0.5
+            bearable = (
+                tuned.noise * usual * haste ** (noisy * bool(clock.total_steps)) / sharers**0.5
+            )
             net = 1 / maximum(response / tuned.stability + jitter / size / bearable, _TINY)
             growth = norm(error) / (norm(rows.start / size) + _TINY)
             # A violation that is closing needs no hard push, which would linger in Adam's
@@ -228,7 +237,11 @@ class Automatic(Controller[Rows, Scales]):
         rate = tuned.integral * gap * (1 - noisy * (1 - heat**0.5))
         rate = minimum(rate, tuned.stability * (1 - carry))
         # A few rows must be pushed for long before they give way, which damps their loop.
-        rate = rate * (1 + tuned.rarity * history.unevenness)
+        boost = tuned.rarity * history.unevenness
+        rate = rate * (1 + boost)
+        # That lets more noise into the anchor, so the aim moves inside as the weights settle.
+        margin = tuned.integral * boost * jitter * (1 - heat) ** 2 * sign(rows.anchor)
+        rows = rows._replace(margin=margin * (1 - sample.region.marks(margin, Zero)))
         return rows._replace(rho=net / self.rule._net_share(), rate=rate * net, trust=1 - lag)
 
     def _error(self, rows: Rows, level: Array, sample: Sample) -> Array:

@@ -38,9 +38,9 @@ class Region(ABC):
     ) -> Array:
         """h - s at the best slack s. Needs ρ > 0."""
 
-    def floored(self, like: Array) -> Array | None:
-        """1 for each component that can near its bound and never cross it; None if none is so."""
-        return None
+    def marks(self, like: Array, kind: type) -> Array | float:
+        """1 for each component whose region is of this kind, and 0 for the others."""
+        return float(isinstance(self, kind))
 
     def excess(self, level: Tensor, seen: Tensor | None = None) -> Tensor:
         """The constraint's value as users read it."""
@@ -91,9 +91,6 @@ class NonPositive(Region):
 @dataclass(frozen=True)
 class Vanishing(NonPositive):
     """h ≤ 0 for an h that is a distance, and so never negative."""
-
-    def floored(self, like: Array) -> Array:
-        return full_like(like, 1.0)
 
 
 @dataclass(frozen=True)
@@ -190,10 +187,10 @@ class Joint(Region):
         given = level, offset, rho, seen
         return join([region.residual(*_cut(span, *given)) for span, region in self.parts])
 
-    def floored(self, like: Array) -> Array | None:
-        if not any(isinstance(region, Vanishing) for _, region in self.parts):
-            return None
-        return join([full_like(like[s], isinstance(r, Vanishing)) for s, r in self.parts])
+    def marks(self, like: Array, kind: type) -> Array:
+        return join(
+            [full_like(like[span], region.marks(like, kind)) for span, region in self.parts]
+        )
 
     def violation(self, level: Tensor, seen: Tensor | None = None) -> Tensor:
         return join([region.violation(*_cut(span, level, seen)) for span, region in self.parts])
