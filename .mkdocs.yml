@@ -18,7 +18,9 @@ nav:
   - Examples: examples.md
   - Guide:
       - Constraints: constraints.md
+      - Rates: rates.md
       - Fairness: fairness.md
+      - Finishing: finishing.md
       - Blocks and prox: prox.md
       - Full-batch problems: solve.md
       - Monitoring: monitoring.md

@@ -81,8 +81,7 @@ def train(
             if log_dir is not None:
                 opt.audit(inputs, loader=loader(held_out), confidence=0.95, name="held_out")
     if finish:
-        # Landing further inside, by the sampling error, leaves room for new rows.
-        landed = opt.restore_feasibility(inputs, loader=loader(data), tol=0, confidence=0.95)
+        landed = opt.restore_feasibility(inputs, loader=loader(data), tol=0)
         print(f"\nFinishing on the training rows: {landed.message}")
         print(opt.audit(inputs, loader=loader(data), name="training"))
         print("\nOn rows that it was never fitted on:")

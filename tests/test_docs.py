@@ -113,8 +113,10 @@ def test_the_site_has_every_page_and_loads_nothing_from_elsewhere(site):
         assert not re.findall(r'<(?:script|link|img)[^>]+(?:src|href)="(?:https?:)?//[^"]*', html)
 
 
-@pytest.mark.parametrize("module", [sdd, sdd.fairness, sdd.prox], ids=lambda m: m.__name__)
+@pytest.mark.parametrize(
+    "module", [sdd, sdd.fairness, sdd.prox, sdd.rates], ids=lambda m: m.__name__
+)
 def test_the_reference_has_every_public_name(module, site):
     html = (site / "api.html").read_text("utf-8")
     documented = set(re.findall(r'<h3 id="torch_sdd[\w.]*\.(\w+)"', html))
-    assert set(module.__all__) - {"fairness", "prox"} <= documented
+    assert set(module.__all__) - {"fairness", "prox", "rates"} <= documented

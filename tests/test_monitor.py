@@ -81,3 +81,17 @@ def test_bad_arguments(tmp_path):
         sdd.TensorBoardLogger(opt, 3)
     with pytest.raises(TypeError, match="ConstrainedOptimizer"):
         sdd.TensorBoardLogger(torch.optim.Adam(opt.param_groups), tmp_path)
+
+
+def test_audits_stand_beside_the_training_violation(tmp_path):
+    w = torch.zeros(1, requires_grad=True)
+    opt = adam([w], {"mean": sdd.rates.Mean(lambda values: values + w) <= 0})
+    with sdd.TensorBoardLogger(opt, tmp_path):
+        opt.augment(w.sum(), values=torch.arange(9.0)).backward()
+        opt.step()
+        found = opt.audit(lambda: {"values": torch.arange(5.0)}, confidence=0.9, name="held_out")
+    opt.audit(lambda: {"values": torch.arange(5.0)}, name="held_out")
+    events = read(tmp_path)
+    for tag, figure in (("value", found["mean"].value), ("upper", found["mean"].upper)):
+        (event,) = events.Scalars(f"constraints/mean/held_out_{tag}")
+        assert (event.step, event.value) == (1, pytest.approx(figure))
