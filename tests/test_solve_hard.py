@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from torch.overrides import TorchFunctionMode
 
 import torch_sdd as sdd
 from examples.solvers import discretised
@@ -180,3 +181,22 @@ def test_the_constraints_are_called_once_per_evaluation():
 
     result = sdd.solve(lambda: x.sum(), [x], {"h": sphere})
     assert result.converged and len(calls) == result.evaluations
+
+
+@pytest.mark.parametrize("name", ["control", "obstacle"])
+def test_a_device_without_float64_gets_none(name, monkeypatch):
+    class OnHost(torch.Tensor):
+        """Marks what `.cpu()` returned, and all that is computed from it."""
+
+    class Watch(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            if type(result) is torch.Tensor and result.dtype == torch.float64:
+                wide.add(function.__name__)
+            return result.as_subclass(OnHost) if function is torch.Tensor.cpu else result
+
+    wide, problem = set(), discretised.PROBLEMS[name](100)
+    monkeypatch.setattr(torch.Tensor, "is_mps", True, raising=False)
+    with Watch():
+        assert sdd.solve(*problem, max_evaluations=100).converged
+    assert not wide

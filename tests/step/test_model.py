@@ -99,11 +99,21 @@ def test_the_hessian_is_the_lagrangians():
     assert np.allclose(found.toarray(), expected)
 
 
-@pytest.mark.parametrize(("row", "shifted"), [([0.0, 1.0], False), ([1.0, 0.0], True)])
-def test_a_hessian_is_shifted_only_if_it_is_concave_along_the_equalities(row, shifted):
-    hessian = sparse.csr_array(np.diag([1.0, -2.0]))
-    _, shift = lagrangian.exact(hessian, np.array([row]), 1e3, 0.0)
-    assert 2 < shift <= 20 if shifted else shift < 1e-9
+@pytest.mark.parametrize("size", [2, 60])
+@pytest.mark.parametrize(("kind", "shifted"), [("equal", False), ("active", False), ("none", True)])
+def test_a_hessian_is_shifted_only_if_it_is_concave_along_the_constraints(kind, shifted, size):
+    hessian, row = np.diag(np.r_[-2.0, np.ones(size - 1)]), np.r_[1, np.full(size - 1, 0.01)]
+    rows = [sparse.csr_array(row[None] * (kind == each)) for each in ("equal", "active")]
+    found = lagrangian.exact(sparse.csr_array(hessian), *rows, 1e3, 0.0)
+    assert 2 < found.shift <= 20 if shifted else found.shift < 1e-9
+    B = found.curvature.scale * found.curvature.base + 1e3 * rows[0].T @ rows[0]
+    assert np.linalg.eigvalsh(B.toarray())[0] > 0
+
+
+def test_a_large_random_graph_is_left_to_lbfgs():
+    x = noise(20_000).requires_grad_()
+    links = torch.randint(20_000, (3, 20_000), generator=torch.Generator().manual_seed(0))
+    assert Jacobians((20_000, 20_000)).of(x[links].prod(0), FlatBlocks([{"params": [x]}])) is None
 
 
 def test_both_forms_of_the_model_are_bfgs():

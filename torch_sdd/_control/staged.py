@@ -2,6 +2,7 @@
 
 Within a stage the dual rule runs as in the paper, on K plus <a, h>. When a stage ends, the
 anchor a takes the multiplier's value, μ returns to 0, and ρ is revised component by component.
+A line search that has a model of the constraints sets the anchor and ρ itself, through `steer`.
 """
 
 import math

@@ -7,8 +7,7 @@ import torch
 from scipy.linalg import lapack
 from torch import Tensor
 
-from torch_sdd._arrays import Array
-from torch_sdd._search.flat import on_host
+from torch_sdd._arrays import Array, on_host
 
 _FEWEST, _MOST = 8, 40
 _ENTRIES = 1 << 18  # Between those limits, the number of pairs times the number of weights.

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sdd._arrays import Array
 from torch_sdd._sharding import laid_out_like, whole
 from torch_sdd.prox._block import apply, block_value
 from torch_sdd.prox._registry import is_builtin, operator_of
@@ -148,11 +147,6 @@ class FlatBlocks:
         if self.bounds is not None:
             return torch.equal(self.project(vector), vector)
         return bool((self.project(vector) - vector).norm() <= 64 * self.eps * vector.norm())
-
-
-def on_host(tensor: Tensor) -> Array:
-    """In numpy and float64, which the tensor's own device may lack."""
-    return tensor.detach().cpu().double().numpy()
 
 
 def _shaped(vector: Tensor, params: Sequence[Tensor]) -> list[Tensor]:

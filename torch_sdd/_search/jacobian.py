@@ -14,20 +14,21 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torch_sdd._arrays import Array
+from torch_sdd._arrays import Array, on_host
 from torch_sdd._autodiff import graph
 from torch_sdd._search import sparsity
-from torch_sdd._search.flat import FlatBlocks, on_host
+from torch_sdd._search.flat import FlatBlocks
 
 _FEW = 64  # Rows that one batched pass takes. For more, sparsity is looked for.
-_SMALL = 1 << 13
+_SMALL = 1 << 13  # Up to this many weights, even one row is worth modelling.
+_MOST_WORK = 3e11
 _DENSE_ROWS, _DENSE_ENTRIES = 1 << 10, 1 << 21
 
 
 class Jacobians:
     """Takes one Jacobian after another. What it keeps saves work and changes no result."""
 
-    def __init__(self, shape: tuple[int, int], dense: bool = True) -> None:
+    def __init__(self, shape: tuple[int, int], is_hessian: bool = False) -> None:
         self.shape = shape
         self._seed = np.random.default_rng(0).uniform(1, 2, shape[0])
         self._pattern: sparsity.Pattern | None = None
@@ -35,9 +36,12 @@ class Jacobians:
         # With many weights to a row, L-BFGS learns the few stiff directions for less.
         pays = 0 < columns <= max(_SMALL, _FEW * rows)
         self._may_be_sparse = pays and rows > _FEW
-        self._may_be_dense = (
-            dense and pays and rows <= _DENSE_ROWS and rows * columns <= _DENSE_ENTRIES
-        )
+        fits = rows <= _DENSE_ROWS and rows * columns <= _DENSE_ENTRIES
+        self._may_be_dense = pays and fits and not is_hessian
+        # A batched pass, or L-BFGS in place of a Hessian, beats a pattern that is barely sparse.
+        has_rival = self._may_be_dense or is_hessian
+        self._most_passes = min(_FEW, rows // 3) if has_rival else 3 * _FEW
+        self._most_work = min(max(rows**3 / 32, 1e8), _MOST_WORK) if has_rival else _MOST_WORK
         self._may_batch = shape[0] > 2
         self._last: tuple[Array, Array] | None = None
 
@@ -69,8 +73,11 @@ class Jacobians:
         with suppress(Exception):
             if self._pattern is not None and passes.confirm(found := passes.fill(self._pattern)):
                 return found
-            self._pattern = sparsity.detect(passes.pull, self._seed, self.shape[1], self._pattern)
-            if self._pattern is not None and passes.confirm(found := passes.fill(self._pattern)):
+            self._pattern = pattern = sparsity.detect(
+                passes.pull, self._seed, self.shape[1], self._pattern, self._most_passes
+            )
+            affordable = pattern is not None and sparsity.work(pattern) <= self._most_work
+            if pattern and affordable and passes.confirm(found := passes.fill(pattern)):
                 return found
         self._may_be_sparse = False
         return None
@@ -92,7 +99,7 @@ class Hessians:
     """Takes the Lagrangian's Hessian, as the Jacobian of its gradient, while that is sparse."""
 
     def __init__(self, size: int) -> None:
-        self._jacobians: Jacobians | None = Jacobians((size, size), dense=False)
+        self._jacobians: Jacobians | None = Jacobians((size, size), is_hessian=True)
 
     @torch.enable_grad()
     def of(

@@ -5,7 +5,7 @@ is not itself differentiable would be.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from torch_sdd._search.saddle import CROWDED, Curvature
 
 _DAMPED = 0.2  # The share of its curvature that B keeps along a step that showed none.
 _LEAST_SHIFT = 1e-12
+_WEIGHTS = (0.0, 1e2, 1e4, 1e6)
 
 
 def learnt(memory: dict[str, Any], scale: float, units: Array) -> Curvature:
@@ -44,31 +45,61 @@ def learn(
     return learnt(memory, math.sqrt((change @ change) / (move @ move)), units)
 
 
+class Convexified(NamedTuple):
+    """H + τI + w AᵀA, for the rows A of the inequalities and bounds that are expected to hold."""
+
+    curvature: Curvature
+    shift: float
+    weight: float
+
+
 def exact(
-    hessian: Array, equalities: Array, stiffness: float, least: float
-) -> tuple[Curvature, float] | None:
-    """H + τI and τ, for a τ ≥ `least` that makes it convex under the equalities' penalty."""
+    hessian: Array, equalities: Array, active: Array, stiffness: float, least: float
+) -> Convexified | None:
+    """H, made convex under the equalities' penalty by a τ of at least `least`.
+
+    τ slows the steps, and w does not while the `active` rows stay so. Hence w is tried first.
+    """
     size = float(abs(hessian).sum(1).mean())
     if not 0 < size < math.inf:
         return None
     rows, identity = sparse.csr_array(equalities), sparse.identity(hessian.shape[0])
-    rows = rows[np.diff(rows.indptr) <= CROWDED]  # The square of a long row would be dense.
-    weight = min(stiffness / size, 1e11)  # Any more would drown H in rounding.
-    stiffened = (hessian + hessian.T) / (2 * size) + weight * (rows.T @ rows)
-    shift, rounding = max(least / size, _LEAST_SHIFT), 1e-15 * max(weight, 1e6)
-    while not _is_positive(stiffened + (shift + rounding) * identity):
-        shift = 10 * max(shift, rounding)
-        if shift > 1e3:
-            return None
-    base = (hessian / size + shift * identity) / (1 + shift)
+    is_long = np.diff(rows.indptr) > CROWDED
+    short, long, pinning = rows[~is_long], rows[is_long], active.T @ active
+    penalty = min(stiffness / size, 1e11)  # Any more would drown H in rounding.
+    stiffened = (hessian + hessian.T) / (2 * size) + penalty * (short.T @ short)
+    shift, rounding = max(least / size, _LEAST_SHIFT), 1e-15 * max(penalty, 1e6)
+
+    def is_convex(shift: float, weight: float) -> bool:
+        matrix = stiffened + (shift + rounding) * identity + weight * pinning
+        return _is_positive(matrix, penalty**0.5 * long)
+
+    weight = 0.0
+    if not is_convex(shift, 0.0):
+        *lighter, heaviest = _WEIGHTS if pinning.nnz else (0.0,)
+        start = shift
+        while not is_convex(shift, heaviest):
+            shift = 10 * max(shift, rounding)
+            if shift > 1e3:
+                return None
+        for factor in (3.0, 1.7) if shift > start else ():  # Too much τ crawls away from a saddle.
+            shift /= factor if is_convex(shift / factor / 1.1, heaviest) else 1.0
+        weight = next((w for w in lighter if is_convex(shift, w)), heaviest)
+    base = (hessian / size + shift * identity + weight * pinning) / (1 + shift)
     none = np.zeros((0, hessian.shape[0]))
-    return Curvature(size * (1 + shift), sparse.csr_array(base), none, np.zeros(0)), size * shift
+    found = Curvature(size * (1 + shift), sparse.csr_array(base), none, np.zeros(0))
+    return Convexified(found, size * shift, size * weight)
 
 
-def _is_positive(matrix: Array) -> bool:
-    """Elimination along the diagonal gives pivots with the signs of the eigenvalues."""
+def _is_positive(matrix: Array, rows: Array) -> bool:
+    """Whether `matrix` + `rows`ᵀ `rows` is, without forming that dense product.
+
+    Elimination along the diagonal gives as many positive pivots as there are such eigenvalues.
+    """
+    bordered = sparse.bmat([[matrix, rows.T], [rows, -sparse.identity(rows.shape[0])]], "csc")
     try:
-        found = splu(sparse.csc_array(matrix), diag_pivot_thresh=0, options={"SymmetricMode": True})
+        found = splu(bordered, diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:
         return False
-    return bool((found.U.diagonal() > 0).all() and (found.perm_r == found.perm_c).all())
+    is_symmetric = (found.perm_r == found.perm_c).all()
+    return bool(is_symmetric and (found.U.diagonal() > 0).sum() == matrix.shape[0])

@@ -18,10 +18,9 @@ from numpy.linalg import norm as length
 from scipy import sparse
 from torch import Tensor
 
-from torch_sdd._arrays import Array
+from torch_sdd._arrays import Array, on_host
 from torch_sdd._search import lagrangian, quadratic
-from torch_sdd._search.flat import on_host
-from torch_sdd._search.saddle import Saddle
+from torch_sdd._search.saddle import CROWDED, Saddle
 from torch_sdd._search.trials import Point, Trials
 
 _RISE, _FALL = 30.0, 0.3  # The most that κ changes at once.
@@ -132,6 +131,7 @@ class Model:
         rows, memory = self._rows, self._memory
         self._scale_rows(None)
         self._centre = rows.anchor * self._norm * (not memory.get("failed"))
+        self._was_pushed = self._centre > 0
         memory.clear()
         slope = float(abs(self._slope * self._units).max())
         noise = 64 * self._trials.weights.eps * float(abs(rows.force) @ self._norm)
@@ -143,6 +143,7 @@ class Model:
     def _resume(self, last: dict[str, Any]) -> None:
         rows, units, multiplier = self._rows, self._units, last["multiplier"]
         self._scale_rows(last["norm"])
+        self._was_pushed = multiplier > 0
         self._centre = last["centre"] * np.minimum(self._norm, _DRIFT * last["norm"])
         self._stiffness, self._rho, self._shift = last["stiffness"], last["rho"], last["shift"]
         self._steepest = max(last["steepest"], float(abs(self._slope * units).max()))
@@ -186,25 +187,19 @@ class Model:
 
     def _solve(self) -> Array:
         x, level, centre, one_sided = self._x, self._level, self._centre, self._rows.one_sided
-        if self._hessian is not None:
-            equalities = self._jacobian[~one_sided]
-            found = lagrangian.exact(self._hessian, equalities, self._stiffness, self._least_shift)
-            self._curvature, self._shift = found or (self._curvature, self._shift)
-        scale, stiffness, bounds = (
-            self._curvature.scale,
-            self._stiffness,
-            self._trials.weights.bounds,
-        )
+        bounds = self._trials.weights.bounds
         low, high = (-np.inf, np.inf) if bounds is None else map(on_host, bounds)
+        sides, slope = 1 * (x >= high) - (x <= low), self._slope * self._units
+        if self._hessian is not None:
+            slope = slope + self._use_the_hessian(sides != 0)
+        scale, stiffness = self._curvature.scale, self._stiffness
         self._matrix = Saddle(self._curvature, self._jacobian, scale / stiffness)
         w, self._sides = quadratic.solve(
             self._matrix,
-            np.concatenate([self._slope * self._units / scale, -level - centre / stiffness]),
+            np.concatenate([slope / scale, -level - centre / stiffness]),
             np.concatenate([(low - x) / self._units, np.where(one_sided, 0.0, -np.inf)]),
             np.concatenate([(high - x) / self._units, np.full(len(level), np.inf)]),
-            np.concatenate(
-                [1 * (x >= high) - (x <= low), -1 * (one_sided & (centre <= 0) & (level < 0))]
-            ),
+            np.concatenate([sides, -1 * (one_sided & (centre <= 0) & (level < 0))]),
         )
         self._multiplier = w[len(x) :] * scale
         # h with its slacks, now and as the model expects it after the step.
@@ -215,6 +210,19 @@ class Model:
         self._gap, self._left = float(length(self._before)), float(length(self._after))
         self._is_enough = self._is_stiff_enough()
         return w[: len(x)]
+
+    def _use_the_hessian(self, at_a_bound: Array) -> Array | float:
+        """Returns the slope that the added curvature brings with it."""
+        one_sided, rows = self._rows.one_sided, sparse.csr_array(self._jacobian)
+        held = one_sided & self._was_pushed & (np.diff(rows.indptr) <= CROWDED)
+        units = sparse.identity(len(at_a_bound), format="csr")[at_a_bound]
+        active = sparse.vstack([rows[held], units], format="csr")
+        given = self._hessian, rows[~one_sided], active, self._stiffness, self._least_shift
+        if (found := lagrangian.exact(*given)) is None:
+            self._hessian = None
+            return 0.0
+        self._curvature, self._shift, weight = found
+        return weight * (self._level[held] @ rows[held])
 
     def _is_stiff_enough(self) -> bool:
         """Whether to hold λ and κ, which leaves a problem with a solution where λ has no limit."""

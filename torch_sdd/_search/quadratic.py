@@ -33,7 +33,9 @@ def _corrected(
     rounding = 1e-15 * abs(q[: matrix.weights]).max()
     for _ in range(attempts):
         w = np.where(sides < 0, low, np.where(sides > 0, high, 0.0))
-        w = w - matrix.solver(np.where(sides != 0, np.inf, 0.0))(matrix @ w + q)
+        solver = matrix.solver(np.where(sides != 0, np.inf, 0.0))
+        for _ in range(2):  # Large multipliers leave errors in a small step, which this removes.
+            w = w - solver(matrix @ w + q)
         pulled_off = np.where(fixed, 0.0, sides * (matrix @ w + q))
         miss = np.maximum(np.maximum(low - w, w - high), pulled_off)
         wrong = miss > _ACCURACY * abs(w[: matrix.weights]).max() + rounding

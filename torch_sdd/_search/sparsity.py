@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from torch_sdd._arrays import Array
 from torch_sdd._search.saddle import CROWDED
 
 _SPLIT = 4
-_MOST_PASSES = 192  # For one Jacobian.
 
 
 class Pattern(NamedTuple):
@@ -27,7 +27,11 @@ class Pattern(NamedTuple):
 
 
 def detect(
-    pull: Callable[[Array], Array], seed: Array, columns: int, known: Pattern | None
+    pull: Callable[[Array], Array],
+    seed: Array,
+    columns: int,
+    known: Pattern | None,
+    most_passes: int,
 ) -> Pattern | None:
     """The pattern here, joined with the one `known`; None if it is too dense to be of use.
 
@@ -56,14 +60,25 @@ def detect(
         shape = owners[-1] + 1, columns
         entries = sparse.csr_array((np.ones(len(blocks), bool), (blocks, places)), shape=shape)
         crowded = crowded | (np.bincount(entries.indices, minlength=columns) > CROWDED)
-        if crowded.sum() > _MOST_PASSES:
+        if crowded.sum() > most_passes:
             return None
         entries.data &= ~crowded[entries.indices]
         entries.eliminate_zeros()
         colours, (blocks, places) = _coloured(entries), entries.nonzero()
-        if colours.max() + crowded.sum() >= _MOST_PASSES:
+        if colours.max() + crowded.sum() >= most_passes:
             return None
     return Pattern(entries.tocoo(), colours, crowded)
+
+
+def work(pattern: Pattern) -> float:
+    """A rough bound on a factorisation's cost: small for a grid, huge for a random graph."""
+    entries = pattern.entries.tocsr()
+    short = entries[np.diff(entries.indptr) <= CROWDED]
+    links = sparse.bmat([[None, short], [short.T, None]], format="csr")
+    place = np.argsort(reverse_cuthill_mckee(links, symmetric_mode=True))
+    ends, widths = links.nonzero(), np.zeros(len(place))
+    np.maximum.at(widths, ends[0], place[ends[0]] - place[ends[1]])
+    return float(widths @ widths)
 
 
 def _coloured(entries: sparse.csr_array) -> Array:

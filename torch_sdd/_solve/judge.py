@@ -71,7 +71,7 @@ class Judge:
             return "unbounded"
         if self._is_infeasible(now):
             return "infeasible"
-        if self.degeneracy.is_hopeless(now, patient):
+        if self.degeneracy.is_hopeless(now, calls, patient):
             return "degenerate"
         if self._is_diverging(previous, now):
             return "diverged"
@@ -197,7 +197,7 @@ class Judge:
         violation, multiplier = self.degeneracy.earlier
         return (
             f"The multipliers grew from {multiplier:.2g} to {at.multiplier:.2g} as the violation "
-            f"fell from {violation:.2g}, so it appears that no finite multiplier exists."
+            f"fell from about {violation:.0e}, so it appears that no finite multiplier exists."
         )
 
     def _remedy(self, at: Snapshot) -> str:

@@ -1,4 +1,4 @@
-"""How small the residuals can get in a precision too low for the default tolerance."""
+"""Telling that rounding, and nothing else, keeps a run from its tolerance."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,6 @@ from torch_sdd._solve.snapshot import Snapshot
 
 SINGLE = 2.0**-23  # Half precision gets no more allowance than float32.
 _ROUNDINGS = 16  # The units in the last place by which the weights may be off.
-_PATIENCE = 10
 
 Residuals = Callable[[Snapshot], tuple[Tensor, Tensor]]
 """h and ∇f + ∇hᵀλ at the present weights, with a snapshot's multipliers."""
@@ -23,34 +22,36 @@ class Floor:
 
     def __init__(self, weights: FlatBlocks, residuals: Residuals) -> None:
         self._weights, self._residuals = weights, residuals
-        self._mark, self._idle, self._patience = math.inf, 0, _PATIENCE
+        self._mark, self._idle, self._tests = math.inf, 0, 0
 
-    def has_stopped(self, best: Snapshot, now: Snapshot) -> bool:
+    def has_stopped(
+        self, best: Snapshot, now: Snapshot, eps: float, tol: float, patience: int
+    ) -> bool:
         """Whether the run, which is at `now`, has come as near at `best` as rounding lets it."""
         if best.error < self._mark / 2:
             self._mark, self._idle = best.error, 0
         self._idle += 1
-        if self._idle < self._patience:
+        if self._idle < patience * (self._tests + 1):
             return False
-        self._idle, self._patience = 0, self._patience + _PATIENCE
+        self._idle, self._tests = 0, self._tests + 1
         # Far larger than a rounding and scaled down after, so that a kink's jump counts for little.
-        size = SINGLE**0.5
+        size = eps**0.5
         try:
             self._weights.write(best.x)
             level, gradient = self._residuals(best)
-            moved = nudged(best.x * (1 + size), size, seed=self._patience)
+            moved = nudged(best.x * (1 + size), size, seed=self._tests)
             self._weights.write(self._weights.project(moved))
             forces = {name: f + f * nudged(0 * f, size) for name, f in best.forces.items()}
             other_level, other_gradient = self._residuals(replace(best, forces=forces))
         finally:
             self._weights.write(now.x)
         infeasible = size * float((other_level - level).norm())
-        unbalanced = size * float((other_gradient - gradient).norm()) + SINGLE * best.slope
+        unbalanced = size * float((other_gradient - gradient).norm()) + eps * best.slope
         # Each figure is held to its own floor, or a large objective would excuse a violation.
         return (
             math.isfinite(infeasible + unbalanced)
-            and max(best.violation, best.slackness) <= max(_ROUNDINGS * infeasible, DEFAULT)
-            and best.stationarity <= max(_ROUNDINGS * unbalanced, DEFAULT)
+            and max(best.violation, best.slackness) <= max(_ROUNDINGS * infeasible, tol)
+            and best.stationarity <= max(_ROUNDINGS * unbalanced, tol)
         )
 
 

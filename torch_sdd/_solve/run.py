@@ -251,15 +251,20 @@ class _Run:
             self._judge = Judge(self._controllers, now, self._tol, self._weights)
         self.outcome = self._judge.review(now, self._objective.calls, patient=not self.was_steered)
         self._report(now, self._objective.calls)
-        if self.outcome in (None, "stalled") and self._is_at_the_floor(self._judge.best, now):
-            self.outcome = "rounded"
+        if self.outcome in (None, "stalled") and not self._is_degenerate:
+            self.outcome = self._at_the_floor(self._judge.best, now) or self.outcome
         if self.outcome is not None:
             raise _Verdict
 
-    def _is_at_the_floor(self, best: Snapshot, now: Snapshot) -> bool:
+    def _at_the_floor(self, best: Snapshot, now: Snapshot) -> Outcome | None:
         eps = max(self._weights.eps, torch.finfo(self._objective.value.dtype).eps)
-        may_loosen = self._tol is precision.DEFAULT and eps >= precision.SINGLE
-        return may_loosen and not self._is_degenerate and self._floor.has_stopped(best, now)
+        has_stopped = partial(
+            self._floor.has_stopped, best, now, min(eps, precision.SINGLE), self._tol
+        )
+        if self._tol is precision.DEFAULT and eps >= precision.SINGLE:
+            return "rounded" if has_stopped(patience=10) else None
+        # Modelled steps keep moving among the roundings, so the judge would see no stall.
+        return "stalled" if self.was_steered and has_stopped(patience=40) else None
 
     @property
     def _is_degenerate(self) -> bool:

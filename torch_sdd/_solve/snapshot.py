@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_sdd._arrays import as_tensor
+from torch_sdd._arrays import as_tensor, on_host
 from torch_sdd._autodiff import graph, norms
 from torch_sdd._problem.statistics import merge_repeats
 from torch_sdd._search import certificate
@@ -72,7 +72,7 @@ def take(
         gaps.append(float(as_tensor(gap).norm()))
         duals.append(float(as_tensor(own.dual).norm()))
         if own.length is not None:
-            pull += float(force.abs().cpu().double() @ own.length.cpu().double())
+            pull += float(on_host(force.abs()) @ on_host(own.length))
         violation = sample.region.violation(proposal.reading.level, proposal.reading.seen)
         for name, span in proposal.spans.items():
             violations[name], forces[name], slot = (

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sdd._arrays import Array
+from torch_sdd._arrays import Array, on_host
 from torch_sdd._control.staged import Staged
 from torch_sdd._problem.regions import NonPositive, Zero
-from torch_sdd._search.flat import FlatBlocks, on_host
+from torch_sdd._search.flat import FlatBlocks
 from torch_sdd._search.jacobian import Hessians, Jacobians
 from torch_sdd._search.model import Linearised
 from torch_sdd._step.pack import Pack, Packed, Proposal
