@@ -154,7 +154,7 @@ def ours(problem: Problem) -> End:
         lambda: _Wrapped.apply(x, problem.timed_f, problem.gradient), [block], constraints
     )
     multipliers = torch.cat([*result.multipliers.values()]).numpy() if result else None
-    return End(x.detach().numpy(), multipliers, getattr(result, "tol", 1e-6), result.message)
+    return End(x.detach().numpy(), multipliers, result.tol, result.message)
 
 
 def ipopt(problem: Problem, history: int = 30) -> End:
@@ -217,7 +217,8 @@ def attempt(problem: Problem, solver: Callable[[Problem], End], seconds: float =
     """One solver's record. If its time runs out, it is judged at its last evaluation."""
     problem.restart(seconds)
     began = time.process_time()
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
         try:
             end = solver(problem)
         except OutOfTime:
@@ -226,8 +227,8 @@ def attempt(problem: Problem, solver: Callable[[Problem], End], seconds: float =
         problem.restart(np.inf)
         record |= {"objective": problem.f(end.x), "violation": problem.violation(end.x)}
         if end.multipliers is not None:
-            record["confirmed"] = problem.kkt_error(end.x, end.multipliers) <= 1.01 * end.tol
-    return record | {"message": end.message}
+            record["confirmed"] = problem.kkt_error(end.x, end.multipliers) <= end.tol
+    return record | ({"message": end.message} if end.message and end.multipliers is None else {})
 
 
 def solved(records: dict[str, dict]) -> set[str]:
@@ -239,3 +240,11 @@ def solved(records: dict[str, dict]) -> set[str]:
     }
     best = min(feasible.values(), default=0.0)
     return {name for name, found in feasible.items() if found <= best + CLOSE * max(abs(best), 1)}
+
+
+def compare(initials: str, count: int, seed: int) -> dict[str, dict[str, dict]]:
+    """Each problem's records, with the solvers side by side."""
+    for solver in SOLVERS.values():
+        attempt(Problem("HS71"), solver)  # So that nobody's first time includes imports.
+    problems = ((name, Problem(name)) for name in names(initials, count, seed))
+    return {name: {k: attempt(p, solver) for k, solver in SOLVERS.items()} for name, p in problems}

@@ -1,7 +1,10 @@
 """Problems on a grid of n points, whose Jacobians are large and sparse in different ways."""
 
 import math
+import re
+import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -22,7 +25,7 @@ def _weights(*shape: int, value: float = 0.0) -> Tensor:
     return torch.full(shape, value, requires_grad=True)
 
 
-def control(n: int, bounded: bool = True) -> Problem:
+def control(n: int) -> Problem:
     """Least ½ mean((y - sin 2πt)² + 0.1u²), with y' = u - y³ by Euler steps, y(0) = 1, |u| ≤ 1."""
     y, u, target = _weights(n), _weights(n), (2 * math.pi * torch.arange(1, n + 1) / n).sin()
 
@@ -32,7 +35,7 @@ def control(n: int, bounded: bool = True) -> Problem:
 
     return Problem(
         lambda: ((y - target).square() + 0.1 * u.square()).mean() / 2,
-        [{"params": [y]}, {"params": [u], "prox": sdd.prox.Box(-1, 1) if bounded else None}],
+        [{"params": [y]}, {"params": [u], "prox": sdd.prox.Box(-1, 1)}],
         {"dynamics": dynamics},
     )
 
@@ -118,3 +121,26 @@ def chain(n: int) -> Problem:
 
 
 PROBLEMS = {f.__name__: f for f in (control, oscillator, heating, fastest, obstacle, chain)}
+
+
+def measured(name: str, n: int) -> dict[str, Any]:
+    """One solve in float64, with its CPU time and the growth of the process's peak memory."""
+    dtype = torch.get_default_dtype()
+    torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float64)
+    try:
+        sdd.solve(*control(80))  # Loads the code that every size needs.
+        peak, began = _peak_megabytes(), time.process_time()
+        result = sdd.solve(*PROBLEMS[name](n))
+    finally:
+        torch.set_default_dtype(dtype)
+    row = {key: getattr(result, key) for key in ("converged", "objective", "evaluations")}
+    costs = {"seconds": time.process_time() - began, "MB": _peak_megabytes() - peak}
+    return {"problem": name, "points": n} | row | costs
+
+
+def _peak_megabytes() -> float:
+    """0 on a system other than Linux."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) / 1024 if found else 0.0
