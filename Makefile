@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test docs benchmark
+.PHONY: demo test test-device docs benchmark
 
 demo: .venv/examples.installed
 	$(BIN)/python -m examples.fair_adult
@@ -12,6 +12,9 @@ test: .venv/test.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+test-device: .venv/test.installed
+	TORCH_SDD_TEST_DEVICES=$(or $(DEVICE),cuda) $(BIN)/pytest tests/integration/test_devices.py
 
 docs: .venv/docs.installed
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --config-file .mkdocs.yml

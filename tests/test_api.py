@@ -49,6 +49,8 @@ def test_names_and_signatures_are_the_pinned_ones():
 LAYERS = [
     "_checks",
     "_progress",
+    "_torch",
+    "_trees",
     "_arrays",
     "_sharding",
     "prox",

@@ -75,8 +75,8 @@ def test_no_block_escapes_the_checks(page):
 def test_shell_commands_are_verified(command, capsys):
     match shlex.split(command):
         case ["make", *targets]:
-            known = re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
-            assert targets and set(targets) <= set(known)
+            known = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
+            assert targets and {target for target in targets if "=" not in target} <= set(known)
         case ["python" | ".venv/bin/python", "-m", module, *arguments] if module in EXAMPLES:
             with pytest.raises(SystemExit):
                 run(EXAMPLES[module], "--help")

@@ -5,6 +5,9 @@ import math
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.plugin_event_accumulator import (
+    EventAccumulator as PluginAccumulator,
+)
 from torch.utils.tensorboard import SummaryWriter
 
 import torch_sdd as sdd
@@ -95,3 +98,30 @@ def test_audits_stand_beside_the_training_violation(tmp_path):
     for tag, figure in (("value", found["mean"].value), ("upper", found["mean"].upper)):
         (event,) = events.Scalars(f"constraints/mean/held_out_{tag}")
         assert (event.step, event.value) == (1, pytest.approx(figure))
+
+
+@pytest.mark.parametrize("new_logger", [True, False])
+def test_a_resume_shows_each_step_once(new_logger, tmp_path):
+    opt, step = problem()
+    logger = sdd.TensorBoardLogger(opt, tmp_path)
+    for count in range(6):
+        if count == 3:
+            saved = opt.state_dict()
+        step()
+    if new_logger:
+        logger.close()
+        opt, step = problem()
+        sdd.TensorBoardLogger(opt, tmp_path)
+    opt.load_state_dict(saved)
+    for _ in range(2):
+        step()
+    shown = PluginAccumulator(str(tmp_path)).Reload().Tensors("constraints/sum/violation")
+    assert [event.step for event in shown] == [1, 2, 3, 4, 5]
+
+
+def test_blocks_with_one_name_keep_their_own_charts():
+    x, y = torch.ones(1, requires_grad=True), torch.ones(4, requires_grad=True)
+    opt = adam([{"params": [x], "name": "layer"}, {"params": [y], "name": "layer"}], {})
+    (x.sum() + y.sum()).backward()
+    opt.step()
+    assert opt.residuals().stationarity == {"layer": 1, "layer_1": 2}

@@ -50,7 +50,8 @@ class TensorBoardLogger:
         self._directory = os.fspath(writer) if isinstance(writer, str | os.PathLike) else None
         self._writer: Any = writer if self._directory is None else None
         self._laid_out = False
-        self._steps_before = 0
+        self._steps_before = self._last_step = 0
+        self._resumed_at: int | None = None  # The step of a checkpoint that was loaded.
         listening = RemovableHandle(optimizer._audit_listeners)
         optimizer._audit_listeners[listening.id] = self._after_audit
         self._hooks = [
@@ -83,7 +84,12 @@ class TensorBoardLogger:
 
     def _after_step(self, *_: Any) -> None:
         step = self._optimizer._transaction.steps
-        if step != self._steps_before and not step % self._every and self._is_open():
+        if step == self._steps_before:
+            return
+        if self._steps_before != self._last_step:
+            self._resumed_at = self._steps_before
+        self._last_step = step
+        if not step % self._every and self._is_open():
             self._record(step)
             self._flush_own()
 
@@ -104,7 +110,16 @@ class TensorBoardLogger:
         if self._writer is None and is_first:
             from torch.utils.tensorboard import SummaryWriter
 
-            self._writer = SummaryWriter(self._directory)
+            # TensorBoard takes a directory's first mark for the start of the run, and later ones
+            # for restarts. This one hides nothing.
+            self._writer = SummaryWriter(self._directory, purge_step=2**62)
+        if self._resumed_at is not None and self._directory is not None and is_first:
+            from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+
+            # What an earlier run logged after the checkpoint would be drawn over this one.
+            restart = Event(session_log=SessionLog(status=SessionLog.START))
+            self._writer.file_writer.add_event(restart, self._resumed_at + 1)
+        self._resumed_at = None
         return self._writer is not None
 
     def _flush_own(self) -> None:

@@ -7,13 +7,12 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.optim import LBFGS, Optimizer
+from torch.optim import Optimizer
 
-from torch_sdd import _checks, _residuals
+from torch_sdd import _checks, _residuals, _torch
 from torch_sdd._audit.passes import Passes
 from torch_sdd._audit.report import Audit, checked_confidence, judged
 from torch_sdd._audit.survey import Survey
-from torch_sdd._autodiff import probe
 from torch_sdd._checkpoint import files, version1
 from torch_sdd._control.choose import controllers
 from torch_sdd._control.rules import ScaledDualDescent, UnscaledDualDescent
@@ -21,6 +20,7 @@ from torch_sdd._problem.declare import Constraint, Term, declare, report
 from torch_sdd._problem.statistics import Ranks
 from torch_sdd._residuals import Residuals
 from torch_sdd._restore.run import Restoration, restore_feasibility
+from torch_sdd._step.averaging import Averaging
 from torch_sdd._step.guard import Guard
 from torch_sdd._step.pack import packs_of
 from torch_sdd._step.reader import Reader
@@ -136,8 +136,7 @@ class ConstrainedOptimizer(Optimizer):
             Guard(on_nonfinite, unscaled),
             None if total_steps is None else _checks.integer("total_steps", total_steps),
         )
-        if any(controller.probes for controller in chosen.values()):
-            probe.allow_under_compile()
+        self._averaging = Averaging(sweep.base)
         # Optimizer.__init__ would replace the base's groups and state; this only adds the hooks.
         super().__setstate__({})
 
@@ -162,7 +161,7 @@ class ConstrainedOptimizer(Optimizer):
             closure: Zeroes the gradients, computes the loss, calls `augment` and `backward`,
                 and returns the value, which `step` returns in turn.
         """
-        if self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks:
+        if _torch.hooks(self, "step_pre") or _torch.hooks(self, "step_post"):
             return self._step_with_hooks(closure)
         return self._step(closure)
 
@@ -173,10 +172,10 @@ class ConstrainedOptimizer(Optimizer):
     def _step_with_hooks(self, closure: Callable[[], Any] | None) -> Any:
         args: tuple[Any, ...] = (self,)
         kwargs: dict[str, Any] = {} if closure is None else {"closure": closure}
-        for before in list(self._optimizer_step_pre_hooks.values()):
+        for before in _torch.hooks(self, "step_pre"):
             args, kwargs = before(self, args, kwargs) or (args, kwargs)
         result = self._step(*args[1:], **kwargs)
-        for after in list(self._optimizer_step_post_hooks.values()):
+        for after in _torch.hooks(self, "step_post"):
             after(self, args, kwargs)
         return result
 
@@ -291,10 +290,10 @@ class ConstrainedOptimizer(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The base optimizer's state and the duals', which loads with `weights_only=True`."""
-        for before in self._optimizer_state_dict_pre_hooks.values():
+        for before in _torch.hooks(self, "state_dict_pre"):
             before(self)
         state_dict = files.save(self._transaction)
-        for after in self._optimizer_state_dict_post_hooks.values():
+        for after in _torch.hooks(self, "state_dict_post"):
             state_dict = after(self, state_dict) or state_dict
         return state_dict
 
@@ -304,10 +303,11 @@ class ConstrainedOptimizer(Optimizer):
         A checkpoint that does not fit raises a `ValueError` and changes nothing.
         """
         state_dict = dict(state_dict)
-        for before in self._optimizer_load_state_dict_pre_hooks.values():
+        for before in _torch.hooks(self, "load_state_dict_pre"):
             state_dict = before(self, state_dict) or state_dict
         files.load(self._transaction, state_dict)
-        for after in self._optimizer_load_state_dict_post_hooks.values():
+        self._averaging = Averaging(self._base)
+        for after in _torch.hooks(self, "load_state_dict_post"):
             after(self)
 
     @property
@@ -315,6 +315,12 @@ class ConstrainedOptimizer(Optimizer):
         """False, so that a GradScaler unscales. Its asking is the one sign that it may skip."""
         self._transaction.expect_skip()
         return False
+
+    def __getattr__(self, name: str) -> Any:
+        """The methods that frameworks look for, if the base has them."""
+        if name in ("train", "eval", "consolidate_state_dict") and hasattr(self._base, name):
+            return getattr(self._averaging if name in ("train", "eval") else self._base, name)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments and the checkpoint's dual state, in which no private class is named."""
@@ -330,9 +336,7 @@ class ConstrainedOptimizer(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = state if "settings" in state else version1.unpickled(state)
         base, (searches, step_rule, order) = state["base"], state["sweep"]
-        if isinstance(base, LBFGS) and not hasattr(base, "_params"):
-            # torch's own pickling drops these.
-            vars(base).update(_params=base.param_groups[0]["params"], _numel_cache=None)
+        _torch.mend_unpickled(base)
         sweep, self._settings = Sweep(base, None, order), state["settings"]
         sweep.searches, sweep.step_rule = searches, step_rule
         self._assemble(sweep, state["constraints"], **self._settings)

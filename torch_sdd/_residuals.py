@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import torch
+from torch.optim import Optimizer
 
 from torch_sdd._autodiff import norms
 from torch_sdd._problem.observation import Reading
@@ -50,6 +51,15 @@ class Residuals:
         return "\n".join(lines)
 
 
+def block_names(base: Optimizer) -> list[str]:
+    """Each block's name, with its number if an earlier block has the same."""
+    names: list[str] = []
+    for index, group in enumerate(base.param_groups):
+        name = block_name(index, group)
+        names.append(f"{name}_{index}" if name in names else name)
+    return names
+
+
 @torch.no_grad()
 def collect(transaction: Transaction) -> Residuals:
     latest, constraints = transaction.latest, transaction.reader.constraints
@@ -80,7 +90,7 @@ def collect(transaction: Transaction) -> Residuals:
         average[name] = float(region.violation(standing.average, known).max())
         rho[name] = standing.rho
     losses = [float(loss) for loss in latest.losses]
-    blocks = enumerate(zip(transaction.base.param_groups, latest.stationarity, strict=False))
-    stationarity = {block_name(k, group): float(norms.total(parts)) for k, (group, parts) in blocks}
+    blocks = zip(block_names(transaction.base), latest.stationarity, strict=False)
+    stationarity = {name: float(norms.total(parts)) for name, parts in blocks}
     total = potential + sum(losses) / len(losses) if losses else None
     return Residuals(transaction.steps, violation, average, tol, rho, stationarity, total)

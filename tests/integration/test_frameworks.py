@@ -211,3 +211,19 @@ def test_trainer_gives_the_plain_loops_weights_and_resumes(accumulate, augment, 
     expected = plain_loop(mode, accumulate, 0.3, augment)
     assert_same(run(0), expected)
     assert_same(run(1, str(tmp_path / "checkpoint-4")), expected)
+
+
+def test_lightnings_weight_averaging_ends_with_an_epoch_that_has_no_backward(tmp_path):
+    module = Lit("automatic")
+    module.net[1] = nn.BatchNorm1d(7)
+    averaging = lightning.pytorch.callbacks.StochasticWeightAveraging(0.01, swa_epoch_start=1)
+    trainer, _ = fit(module, 2, tmp_path, callbacks=[averaging])
+    assert trainer.current_epoch == 3 and trainer.optimizers[0].residuals().step == 12
+
+
+def test_a_closure_that_never_calls_backward_is_told_so():
+    model = make()
+    opt = adam(model)
+    with pytest.raises(RuntimeError, match=r"backward\(\) was not called"):
+        for _ in range(2):
+            opt.step(lambda: augmented(model, opt, BATCHES[0]))

@@ -1,6 +1,7 @@
 """torch.compile and activation checkpointing, both of which rebuild the backward pass."""
 
 import shutil
+from functools import partial
 
 import pytest
 import torch
@@ -68,13 +69,19 @@ def test_a_compiled_training_step_equals_an_eager_one_and_stops_recompiling(mode
     assert_same(outcome(model, opt), eager(mode, 10), 1e-9)
 
 
-def test_a_model_compiled_for_one_backward_pass_is_rejected():
-    model = nn.Sequential(network(), nn.Tanh(), nn.Linear(1, 1, dtype=torch.float64))
-    compiled = torch.compile(model, backend="aot_eager")
-    with torch._functorch.config.patch(donated_buffer=True):
-        compiled(batch(0)[0]).sum().backward()
-    with pytest.raises(RuntimeError, match=r"torch\.compiler\.reset"):
-        train(compiled, adam(model), range(1))
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+def test_a_model_compiled_to_overwrite_its_activations_trains_like_an_eager_one(backend):
+    if backend == "inductor" and not any(map(shutil.which, ("g++", "clang++"))):
+        pytest.skip("Inductor needs a C++ compiler.")
+
+    def run(wrap):
+        model = nn.Sequential(network(), nn.Tanh(), nn.Linear(1, 1, dtype=torch.float64))
+        wrapped = wrap(model)
+        wrapped(batch(0)[0]).sum().backward()
+        return train(wrapped, adam(model), range(6))
+
+    assert_same(run(partial(torch.compile, backend=backend)), run(lambda model: model), 1e-9)
+    assert torch._functorch.config.donated_buffer
 
 
 class Checkpointed(nn.Module):

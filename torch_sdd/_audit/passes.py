@@ -1,20 +1,19 @@
 """Passes over the user's data that leave no trace, and that see the same rows every time."""
 
-import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.utils.data import DistributedSampler
 
 from torch_sdd import _checks
+from torch_sdd._audit.untouched import untouched
 from torch_sdd._problem import columns
 from torch_sdd._problem.declare import Constraint
 from torch_sdd._problem.statistics import Ranks
-from torch_sdd._sharding import swap
+from torch_sdd._torch import swap
 
 Inputs = Callable[..., Mapping[str, Any]] | None
 Visit = Callable[[Mapping[str, Any], int | None], None]
@@ -54,12 +53,12 @@ class Passes:
         Without `reads`, there is one visit with no inputs.
         """
         if not reads:
-            with _untouched(None, self.evaluates), torch.set_grad_enabled(grad):
+            with untouched(None, self._meet), torch.set_grad_enabled(grad):
                 visit({}, None)
             return
         error: Exception | None = None
         count, padded = 0, self._padded_batch()
-        with _untouched(self.loader, self.evaluates):
+        with untouched(self.loader, self._meet):
             for count, batch in enumerate([None] if self.loader is None else self.loader, 1):
                 try:
                     # After an error the model still runs, since other ranks' forwards wait for it.
@@ -90,6 +89,19 @@ class Passes:
                 raise
             self._needs_grad = True
             self._visit(batch, is_padded, visit, grad)
+
+    def _meet(self, stack: ExitStack, module: nn.Module) -> None:
+        # cuDNN has no backward pass for a recurrent layer in eval mode.
+        if self.evaluates and isinstance(module, nn.RNNBase):
+            swap(stack, module, dropout=0.0)
+        elif self.evaluates:
+            swap(stack, module, training=False)
+        elif module.training and (isinstance(module, _BATCH_NORMS) or _drops_out(module)):
+            _checks.warn(
+                f"restore_feasibility is running a {type(module).__name__} in training mode, so "
+                "the constraints may not hold in eval mode. Call model.eval(), or pass loader=.",
+                _checks.ConstraintWarning,
+            )
 
     def _given(self, batch: Any) -> Mapping[str, Any]:
         given: object = {}
@@ -163,60 +175,5 @@ def _check(constraints: Mapping[str, Constraint], inputs: object, loader: Any) -
         raise TypeError(f"loader must be a DataLoader or a list of batches, got {loader!r}.")
 
 
-@contextmanager
-def _untouched(loader: Any, evaluates: bool) -> Iterator[None]:
-    """Put back every generator, and the buffers and mode of each module that runs meanwhile."""
-    with ExitStack() as stack:
-        stack.enter_context(torch.random.fork_rng(_devices_in_use()))
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state())
-        sources = (loader, getattr(loader, "sampler", None))
-        for generator in (getattr(source, "generator", None) for source in sources):
-            if isinstance(generator, torch.Generator):
-                stack.callback(generator.set_state, generator.get_state())
-        met: dict[int, nn.Module] = {}
-
-        def meet(root: nn.Module, _: Any) -> None:
-            for module in () if id(root) in met else root.modules():
-                if id(module) not in met:
-                    met[id(module)] = module
-                    _protect(stack, module, evaluates)
-
-        stack.enter_context(nn.modules.module.register_module_forward_pre_hook(meet))
-        # A compiled graph would hide its modules, and allows only one backward pass.
-        stack.enter_context(torch.compiler.set_stance("force_eager"))
-        yield
-
-
-def _devices_in_use() -> list[int]:
-    return list(range(torch.cuda.device_count())) if torch.cuda.is_initialized() else []
-
-
-def _protect(stack: ExitStack, module: Any, evaluates: bool) -> None:
-    for name, buffer in module.named_buffers(recurse=False):
-        if not nn.parameter.is_lazy(buffer):
-            stack.callback(_put_back, module, name, buffer, buffer.clone())
-    # cuDNN has no backward pass for a recurrent layer in eval mode.
-    if evaluates and isinstance(module, nn.RNNBase):
-        swap(stack, module, dropout=0.0)
-    elif evaluates:
-        swap(stack, module, training=False)
-    elif module.training and (isinstance(module, _BATCH_NORMS) or _drops_out(module)):
-        _checks.warn(
-            f"restore_feasibility is running a {type(module).__name__} in training mode, so the "
-            "constraints may not hold in eval mode. Call model.eval() first, or pass loader=.",
-            _checks.ConstraintWarning,
-        )
-    if hasattr(module, "reshard"):
-        stack.callback(module.reshard)  # FSDP2 would go on computing with the weights it gathered.
-
-
 def _drops_out(module: nn.Module) -> bool:
     return "Dropout" in type(module).__name__ and bool(getattr(module, "p", 0))
-
-
-def _put_back(module: nn.Module, name: str, buffer: Tensor, saved: Tensor) -> None:
-    # Through `.data`, so that a graph which saved the buffer can still be used.
-    buffer.data = buffer.data.copy_(saved) if buffer.shape == saved.shape else saved
-    if getattr(module, name) is not buffer:
-        setattr(module, name, buffer)

@@ -1,7 +1,8 @@
 """Questions about an autograd graph, and gradients taken without disturbing `.grad`."""
 
+import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import Any
 
@@ -9,9 +10,11 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.optim import Optimizer
-from torch.utils._pytree import tree_leaves
 
-from torch_sdd._sharding import gathered, is_sharded, isolated_backward, swap
+from torch_sdd import _torch
+from torch_sdd._autodiff import custom, norms
+from torch_sdd._autodiff.custom import Habit
+from torch_sdd._sharding import gathered, is_sharded, whole
 
 _SMALL = 1 << 13  # For a gradient of this many elements, a hook costs more than the memory.
 _SQUASHING = ("Sigmoid", "Softmax", "LogSigmoid", "LogSoftmax")
@@ -35,30 +38,13 @@ def _nodes(output: Tensor) -> Iterator[Any]:
             stack.extend(parent for parent, _ in node.next_functions)
 
 
-def _hides_parameters(node: Any) -> bool:
-    # Reentrant activation checkpointing builds its part of the graph only during backward.
-    return node.name() == "CheckpointFunctionBackward"
+def _custom_nodes(output: Tensor) -> list[Any]:
+    return [node for node in _nodes(output) if isinstance(node, BackwardCFunction)]
 
 
-def _is_single_use(node: Any) -> bool:
-    # torch checks this itself only while `donated_buffer` is on, and automatic mode turns it off.
-    function: Any = getattr(node, "_forward_cls", None)
-    return getattr(function, "compiled_bw", None) is not None and function.metadata.bw_donated_idxs
-
-
-def obstacles(output: Tensor, params: Sequence[Tensor]) -> tuple[bool, bool]:
-    """Whether the graph is opaque, and whether it is for a single use.
-
-    In an opaque graph `autograd.grad` would miss parameters that `backward` reaches. A single-use
-    one was compiled to overwrite the activations that a second backward pass would need.
-    """
-    custom = [node for node in _nodes(output) if isinstance(node, BackwardCFunction)]
-    opaque = any(map(is_sharded, params)) or any(map(_hides_parameters, custom))
-    return opaque, any(map(_is_single_use, custom))
-
-
-def is_opaque(output: Tensor, params: Sequence[Tensor]) -> bool:
-    return obstacles(output, params)[0]
+def has_float16(output: Tensor) -> bool:
+    """Whether a gradient on its way back from `output` could underflow."""
+    return any(map(_torch.may_be_float16, _nodes(output)))
 
 
 def reaches(output: Tensor, leaves: Sequence[Tensor]) -> bool:
@@ -81,94 +67,210 @@ def is_squashed(output: Tensor) -> bool:
     return node is not None and node.name().startswith(_SQUASHING)
 
 
-def depends_on(output: Tensor, params: Sequence[Tensor]) -> bool:
+def depends_on(output: Tensor, params: Sequence[Tensor], *, alone: bool = True) -> bool:
     """Whether a gradient of `output` can reach any of `params`."""
     if not output.requires_grad:
         return False
     if reaches(output, params) or reaches(output, gathered(params)):
         return True
-    return any(map(_hides_parameters, _nodes(output)))
+    # A function that recomputes its forward pass shows its weights only during backward.
+    foreign = list(filter(custom.is_foreign, _nodes(output)))
+    if any(map(custom.is_untried, foreign)):
+        gradients(output, torch.ones_like(output), params, alone=alone)
+    return any(map(custom.is_reentrant, foreign))
 
 
 def gradients(
-    output: Tensor, direction: Tensor | None, params: Sequence[Tensor], *, opaque: bool
+    output: Tensor,
+    direction: Tensor | None,
+    params: Sequence[Tensor],
+    *,
+    alone: bool = True,
+    opaque: bool = False,
 ) -> list[Tensor | None]:
-    """∇<direction, output> for each parameter, keeping the graph and `.grad` as they are."""
-    if not output.requires_grad:
-        return [None] * len(params)
-    with ExitStack() as stack:
-        stack.enter_context(torch.autocast(output.device.type, enabled=False))
-        _hold_static_graph(stack, output)
-        if not opaque:
-            return list(
-                torch.autograd.grad(output, params, direction, retain_graph=True, allow_unused=True)
-            )
-        stack.enter_context(isolated_backward(params))
-        for p in params:
-            swap(stack, p, grad=None)
-        _set_gradients_aside(stack, output, set(map(id, params)))
-        output.backward(direction, retain_graph=True)
-        return [p.grad for p in params]
+    """∇<direction, output> for each parameter, keeping the graph and `.grad` as they are.
+
+    `alone` is false among several ranks, where DDP's hooks must not fire.
+    """
+    return summaries(output, direction, params, None, alone=alone)
 
 
 def summaries(
     output: Tensor,
     direction: Tensor | None,
     params: Sequence[Tensor],
-    summary: Callable[[int, Tensor], Tensor],
+    summary: Callable[[int, Tensor], Tensor] | None,
     *,
-    opaque: bool,
+    alone: bool,
 ) -> list[Tensor | None]:
     """`summary(k, gradient)` for each of `gradients`, which need not all be in memory at once."""
-    found: dict[int, Tensor] = {}
+    if not output.requires_grad:
+        return [None] * len(params)
+    nodes, found = _custom_nodes(output), {}
+    run = partial(_extra_pass, output, direction, params, nodes, alone)
+    if untried := [node for node in nodes if custom.is_foreign(node) and custom.is_untried(node)]:
+        _try_out(untried, run)
 
     def consume(k: int, grad: Tensor | None) -> Tensor | None:
-        if grad is None or grad.is_sparse:
+        if grad is None or grad.is_sparse or summary is None:
             return None
         found[k] = summary(k, grad)
         return grad.new_zeros(()).expand_as(grad)
 
     with ExitStack() as stack:
-        for k, p in enumerate(params):
-            if not opaque and p.numel() > _SMALL:
+        for k, p in enumerate(() if _is_opaque(nodes, params) else params):
+            if p.numel() > _SMALL:
                 stack.callback(p.register_hook(partial(consume, k)).remove)
-        grads = gradients(output, direction, params, opaque=opaque)
-    with torch.no_grad(), torch.autocast(output.device.type, enabled=False):
+        grads = run()
+    if summary is None:
+        return grads
+    with torch.no_grad(), _full_precision(output):
         return [
             found[k] if k in found else g if g is None else summary(k, g)
             for k, g in enumerate(grads)
         ]
 
 
-def _hold_static_graph(stack: ExitStack, output: Tensor) -> None:
-    """DDP(static_graph=True) would spend its first step's one reduction on this pass."""
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
-        for node in _nodes(output):
-            if node.name() == "_DDPSinkBackward" and node.ddp_weakref().static_graph:
-                swap(stack, node.ddp_weakref(), _static_graph_delay_allreduce_enqueued=True)
+def is_opaque(output: Tensor, params: Sequence[Tensor]) -> bool:
+    return _is_opaque(_custom_nodes(output), params)
 
 
-def _set_gradients_aside(stack: ExitStack, output: Tensor, done: set[int]) -> None:
-    """Protect the `.grad` of every leaf of `output`: some are another optimizer's."""
+def obstacles(output: Tensor, params: Sequence[Tensor]) -> tuple[bool, bool]:
+    nodes = _custom_nodes(output)
+    return _is_opaque(nodes, params), any(map(_torch.donates_buffers, nodes))
 
-    def watched(function: Any) -> Any:
-        def recompute(*args: Any) -> Any:
-            results = function(*args)
-            done.update(map(id, args))  # Copies made for this pass alone.
-            for result in tree_leaves(results):
-                if isinstance(result, Tensor):
-                    _set_gradients_aside(stack, result, done)
-            return results
 
-        return recompute
+def _is_opaque(nodes: Sequence[Any], params: Sequence[Tensor]) -> bool:
+    """Whether `autograd.grad` would miss parameters that `backward` reaches."""
+    return any(map(is_sharded, params)) or any(map(custom.is_reentrant, nodes))
 
-    for node in _nodes(output):
-        leaf = getattr(node, "variable", None)
-        if leaf is not None and id(leaf) not in done:
-            done.add(id(leaf))
-            swap(stack, leaf, grad=None)
-        elif _hides_parameters(node):
-            swap(stack, node, run_function=watched(node.run_function))
+
+def _try_out(nodes: list[Any], run: Callable[[], list[Tensor | None]]) -> None:
+    """Learn the habits of functions that are new, and refuse those that cannot run twice."""
+
+    def lengths() -> Tensor:
+        found = norms.norms([grad for grad in run() if grad is not None])
+        return (
+            norms.stacked(list(map(whole, found))).cpu().nan_to_num(0, 0, 0)
+            if found
+            else torch.zeros(1)
+        )
+
+    kinds, failure = {type(node) for node in nodes}, None
+    for habit in Habit:
+        known = {kind for kind in kinds if custom.habits.get(kind) is Habit.REENTRANT}
+        custom.habits.update(dict.fromkeys(kinds - known, habit))
+        try:
+            first, second = lengths(), lengths()
+        except _UnderDDP:
+            raise
+        except (RuntimeError, AttributeError, IndexError) as error:
+            failure = failure or error
+            continue
+        if first.shape == second.shape and (first - second).norm() <= 0.02 * first.norm():
+            return
+        break
+    for kind in kinds:
+        del custom.habits[kind]
+    raise RuntimeError(
+        f"automatic mode and restore_feasibility need extra backward passes, but one of the custom "
+        f"functions {custom.name_of(nodes)} gives another gradient, or fails, when its backward "
+        "runs again. Turn that kernel off, or give rho, which needs no extra pass."
+    ) from failure
+
+
+class _UnderDDP(RuntimeError):
+    def __init__(self) -> None:
+        super().__init__(
+            "automatic mode and restore_feasibility need extra backward passes, which DDP cannot "
+            "take through reentrant activation checkpointing. Pass use_reentrant=False, or "
+            "give rho."
+        )
+
+
+def _extra_pass(
+    output: Tensor,
+    direction: Tensor | None,
+    params: Sequence[Tensor],
+    nodes: list[Any],
+    alone: bool,
+) -> list[Tensor | None]:
+    sharded, opaque = any(map(is_sharded, params)), _is_opaque(nodes, params)
+    is_ddp = not alone and not sharded
+    aside: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
+    if opaque and is_ddp:
+        raise _UnderDDP
+
+    def set_aside(leaves: Sequence[Tensor]) -> None:
+        """Some leaves are another optimizer's, and some are copies that should die young."""
+        for leaf in (leaf for leaf in leaves if id(leaf) not in aside):
+            aside[id(leaf)] = leaf
+            stack.callback(_give_back, weakref.ref(leaf), leaf.grad)
+            leaf.grad = None
+
+    def on_inner_pass(outputs: list[Tensor]) -> None:
+        if is_ddp:
+            raise _UnderDDP
+        for inner in outputs:
+            set_aside(leaves(inner))
+            custom.shield(stack, _custom_nodes(inner), lambda _: None)
+
+    with ExitStack() as stack:
+        stack.enter_context(_full_precision(output))
+        _torch.keep_selective_caches(stack)
+        for node in nodes:
+            _torch.hold_static_graph(stack, node)
+        custom.shield(stack, nodes, on_inner_pass)
+        if not opaque and not any(map(custom.is_foreign, nodes)):
+            return _grad(output, direction, params)
+        stack.enter_context(forked_generators())  # A kernel may round at random.
+        if sharded:
+            _torch.isolate_sharded(stack, params)
+        set_aside(params)
+        if opaque:
+            set_aside(leaves(output))
+            output.backward(direction, retain_graph=True)
+            return [p.grad for p in params]
+        # Asking for every leaf runs every node, and so shows any that is reentrant.
+        others = [leaf for leaf in leaves(output) if id(leaf) not in aside]
+        found = zip(_grad(output, direction, [*params, *others]), params, strict=False)
+        return [g if p.grad is None else p.grad if g is None else g + p.grad for g, p in found]
+
+
+def _grad(
+    output: Tensor, direction: Tensor | None, wanted: Sequence[Tensor]
+) -> list[Tensor | None]:
+    try:
+        return list(
+            torch.autograd.grad(output, wanted, direction, retain_graph=True, allow_unused=True)
+        )
+    except RuntimeError as error:
+        if "selective activation" not in str(error):
+            raise
+        raise NotImplementedError(
+            "automatic mode needs extra backward passes, which this release of torch does not "
+            "allow under selective activation checkpointing. Checkpoint whole blocks, or give rho."
+        ) from error
+
+
+def _full_precision(output: Tensor) -> Any:
+    kind = output.device.type
+    return (
+        torch.autocast(kind, enabled=False)
+        if torch.amp.is_autocast_available(kind)
+        else nullcontext()
+    )
+
+
+def _give_back(leaf: "weakref.ref[Tensor]", grad: Tensor | None) -> None:
+    if (alive := leaf()) is not None:
+        alive.grad = grad
+
+
+def forked_generators() -> Any:
+    """A context that leaves torch's random generators as they were, and starts no device."""
+    in_use = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
+    return torch.random.fork_rng(list(in_use))
 
 
 def accumulate(pushes: list[tuple[Tensor, Tensor]], params: list[Tensor], *, alone: bool) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_sdd import _torch
 from torch_sdd._sharding import is_sharded, whole
 
 _LARGE = 1 << 16
@@ -15,7 +16,7 @@ def norms(grads: Sequence[Tensor]) -> list[Tensor]:
     if not grads:
         return []
     if all(map(_is_ordinary, grads)):
-        return list(torch._foreach_norm(list(grads)))
+        return _torch.norms(grads)
     return gathered([norm(grad) for grad in grads])
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -13,10 +13,10 @@ from torch_sdd._autodiff import graph, metric, norms
 from torch_sdd._autodiff.pace import Pace
 from torch_sdd._sharding import is_sharded, laid_out_like, whole
 
-
-def allow_under_compile() -> None:
-    """Keep `torch.compile` from reusing saved activations, which a second backward needs."""
-    torch._functorch.config.donated_buffer = False
+# In float16 a small gradient underflows and a large one overflows. So a probe is scaled, as a
+# GradScaler scales the loss, until its length is in this range.
+_FIRST_SCALE, _LEAST, _AIM, _JUMP = 2.0**10, 2.0**4, 2.0**8, 2.0**12
+_TRIES = 6
 
 
 class Prober:
@@ -28,13 +28,20 @@ class Prober:
         loss: The batch's loss.
         ranks: How many ranks probe together.
         has_stepped: False if the base's state is a placeholder, which tells nothing of its steps.
+        scaled: Whether a GradScaler is in use, which shows float16 that a compiled graph hides.
     """
 
     def __init__(
-        self, base: Optimizer, pace: Pace, loss: Tensor | None, ranks: int, has_stepped: bool
+        self,
+        base: Optimizer,
+        pace: Pace,
+        loss: Tensor | None,
+        ranks: int,
+        has_stepped: bool,
+        scaled: bool,
     ) -> None:
         self._base, self._pace, self._loss, self._ranks = base, pace, loss, ranks
-        self._has_stepped = has_stepped
+        self._has_stepped, self._scaled = has_stepped, scaled
         self._params = graph.trainable(base)
         self._sharded = any(map(is_sharded, self._params))
         top = max(pace.peaks)
@@ -110,19 +117,33 @@ class Prober:
     def _pass(
         self, output: Tensor, direction: Tensor | None, summary: Callable[[int, Tensor], Tensor]
     ) -> list[Tensor | None]:
-        opaque, single_use = graph.obstacles(output, self._params)
-        if opaque and self._ranks > 1 and not self._sharded:
-            raise RuntimeError(
-                "automatic mode needs extra backward passes, which DDP cannot take through "
-                "reentrant activation checkpointing. Pass use_reentrant=False, or give rho."
+        take = partial(graph.summaries, output, params=self._params, alone=self._ranks == 1)
+        if not output.requires_grad or not (self._scaled or graph.has_float16(output)):
+            return take(direction, summary=summary)
+        direction = torch.ones_like(output) if direction is None else direction
+        scale, overflow, found = _FIRST_SCALE, math.inf, None
+        for _ in range(_TRIES):
+            parts = take(direction * scale, summary=partial(_unscaled, summary, scale))
+            length = scale * math.hypot(
+                *_floats([x if x is None else x.reshape(-1)[0] for x in parts])
             )
-        if single_use:
-            raise RuntimeError(
-                "automatic mode needs extra backward passes, but the model was compiled to allow "
-                "only one. Create the ConstrainedOptimizer before the compiled model first runs, "
-                "or call torch.compiler.reset()."
+            if not math.isfinite(length):
+                scale, overflow = scale / _AIM, scale
+                continue
+            found, larger = (
+                parts,
+                scale * (2 ** round(math.log2(_AIM / length)) if length else _JUMP),
             )
-        return graph.summaries(output, direction, self._params, summary, opaque=opaque)
+            if length >= _LEAST or 2 * scale >= overflow:
+                break
+            scale = min(larger, overflow / 2)
+        return parts if found is None else found
+
+
+def _unscaled(
+    summary: Callable[[int, Tensor], Tensor], scale: float, k: int, grad: Tensor
+) -> Tensor:
+    return summary(k, (grad.float() if grad.element_size() < 4 else grad) / scale)
 
 
 def _floats(parts: list[Tensor | None]) -> list[float]:

@@ -12,10 +12,9 @@ from dataclasses import asdict
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.optim import Optimizer
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_sdd._audit.untouched import untouched
 from torch_sdd._autodiff.pace import Pace
 from torch_sdd._checkpoint import schema, version1
 from torch_sdd._checkpoint.schema import VERSION, Kind, Payload, Private, Track
@@ -26,9 +25,11 @@ from torch_sdd._problem.declare import measure
 from torch_sdd._problem.layout import Slot
 from torch_sdd._residuals import Residuals, collect
 from torch_sdd._sharding import local
+from torch_sdd._step import proximal
 from torch_sdd._step.backup import cloned
 from torch_sdd._step.pack import Pack, Packed, Part
 from torch_sdd._step.transaction import Transaction
+from torch_sdd._trees import map_tensors, tensors
 
 VERSION_KEY, STATE_KEY = "torch_sdd_version", "torch_sdd_state"
 CODE_KEYS = ("prox", "minimizer")  # Code is the new optimizer's to supply, as a model's is.
@@ -41,13 +42,15 @@ def reserve_keys(base: Optimizer) -> None:
 
 def save(transaction: Transaction) -> dict[str, Any]:
     checkpoint = transaction.base.state_dict()
+    state = dual_state(transaction, checkpoint["state"])
     for group in checkpoint["param_groups"]:
         group.update({key: None for key in CODE_KEYS if key in group})
-    checkpoint["param_groups"][0].update({VERSION_KEY: VERSION, STATE_KEY: dual_state(transaction)})
+    checkpoint["param_groups"][0].update({VERSION_KEY: VERSION, STATE_KEY: state})
     return checkpoint
 
 
-def dual_state(transaction: Transaction) -> bytes:
+def dual_state(transaction: Transaction, saved: Any = None) -> bytes:
+    """`saved` is what the base saves of its state, if that is not all of it."""
     report = None if transaction.latest is None else asdict(collect(transaction))
     payload = Payload(
         base=type(transaction.base).__name__,
@@ -60,6 +63,7 @@ def dual_state(transaction: Transaction) -> bytes:
         pace=transaction.pace._asdict(),
         search=transaction.sweep.memory,
         report=report,
+        prox=proximal.unsaved_state(transaction.base, saved),
     )
     return schema.encode(payload)
 
@@ -138,17 +142,18 @@ def _installer(transaction: Transaction, payload: Payload | None) -> Callable[[]
     states = [payload and _packed(pack, payload, device) for pack in transaction.packs]
     pace = Pace(**payload["pace"]) if payload else Pace()
     report = Residuals(**payload["report"]) if payload and payload["report"] else None
-    search = tree_map_only(Tensor, lambda x: x.to(device), payload["search"]) if payload else {}
+    search = map_tensors(lambda x: x.to(device), payload["search"]) if payload else {}
 
     def install() -> None:
         reserve_keys(base)
+        proximal.load_state(base, payload["prox"] if payload else {})
         for pack, packed in zip(transaction.packs, states, strict=True):
             pack.packed = packed or None
         transaction.steps = payload["steps"] if payload else 0
         transaction.pace, transaction.latest, sweep.memory = pace, report, search
         # A partial distributed load can bring a plain optimizer's state and leave the mark behind.
         sweep.state_is_placeholder = bool(payload and payload["placeholder"]) and not any(
-            local(x).any() for x in tree_leaves(list(base.state.values())) if isinstance(x, Tensor)
+            local(x).any() for x in tensors(list(base.state.values()))
         )
         transaction.pending.take()
         transaction.watchdog = Watchdog(transaction.reader.constraints, transaction.standings)
@@ -281,6 +286,6 @@ def _shape(transaction: Transaction, name: str) -> tuple[int, ...] | None:
     constraint = transaction.reader.constraints[name]
     if not constraint._required and constraint.size is None:
         # The callable may read names that the training loop has yet to set.
-        with suppress(Exception), torch.random.fork_rng(), torch.enable_grad():
+        with suppress(Exception), untouched(), torch.enable_grad():
             return measure({name: constraint}, {})[name].shape
     return constraint._shape

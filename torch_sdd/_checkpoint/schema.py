@@ -46,7 +46,10 @@ class Private(TypedDict):
 
 
 class Payload(TypedDict):
-    """`tracks` has the constraints that were measured, and `report` the latest `Residuals`."""
+    """`tracks` has the constraints that were measured, and `report` the latest `Residuals`.
+
+    `prox` has the prox step's state that the base's own checkpoint lacks, by parameter number.
+    """
 
     base: str
     shapes: list[list[tuple[int, ...]]]
@@ -58,6 +61,7 @@ class Payload(TypedDict):
     pace: dict[str, Any]
     search: dict[str, Any]
     report: dict[str, Any] | None
+    prox: dict[str, dict[str, Tensor]]
 
 
 def encode(payload: Payload) -> bytes:

@@ -18,8 +18,8 @@ from torch_sdd._checkpoint.schema import Payload, Private, Track, validated
 from torch_sdd._control.controller import Duals, Sample
 from torch_sdd._control.rules import DualAscent, PenaltyMethod
 from torch_sdd._control.schedules import ConstantPenalty
+from torch_sdd._residuals import block_names
 from torch_sdd._step.pack import Pack
-from torch_sdd._step.sweep import block_name
 from torch_sdd._step.transaction import Transaction
 
 _Old = dict[str, Any]
@@ -57,7 +57,9 @@ def migrated(old: _Old, transaction: Transaction) -> Payload:
     kept = {key: old[key] for key in ("base", "shapes", "steps", "placeholder", "kinds", "search")}
     pace = {"peaks": tuple(old["peak_lrs"]), "sampled": tuple(old["sampled_lrs"])}
     report = _report(old, tracks, owners, transaction) if old["latest"] else None
-    return validated(kept | {"tracks": tracks, "packs": packs, "pace": pace, "report": report})
+    return validated(
+        kept | {"prox": {}} | {"tracks": tracks, "packs": packs, "pace": pace, "report": report}
+    )
 
 
 def _track(state: _Old) -> Track:
@@ -93,13 +95,13 @@ def _report(
         average[name] = float(region.violation(state[mean], state[mass] > 0).max())
         rho[name] = float(torch.as_tensor(state["rho"], dtype=torch.float64).max())
     losses = [float(loss) for loss in latest["losses"]]
-    blocks = enumerate(zip(transaction.base.param_groups, latest["stationarity"], strict=False))
+    blocks = zip(block_names(transaction.base), latest["stationarity"], strict=False)
     return {
         "step": old["steps"],
         "violation": violation,
         "average_violation": average,
         "rho": rho,
-        "stationarity": {block_name(k, group): float(norms.total(x)) for k, (group, x) in blocks},
+        "stationarity": {name: float(norms.total(x)) for name, x in blocks},
         "potential": potential + sum(losses) / len(losses) if losses else None,
     }
 

@@ -27,7 +27,7 @@ class Frame(NamedTuple):
 
     def column(self, name: str, given: Any) -> Tensor:
         """One entry for each row. An entry for each sequence is repeated along it."""
-        tensor = numbers(name, given).to(self.device)
+        tensor = moved(numbers(name, given), self.device)
         if tensor.shape == self.shape:
             return tensor if tensor.dim() == 1 else tensor.reshape(-1)
         own, wanted = _core(tensor.shape), _core(self.shape)
@@ -155,7 +155,7 @@ def binary_targets(given: Any, frame: Frame) -> tuple[Tensor, Tensor | None]:
 
 def classes(name: str, given: Any, frame: Frame, count: int) -> Tensor:
     """Each row's class, or `IGNORED`. `given` holds their numbers, or a score for each class."""
-    tensor = numbers(name, given).to(frame.device)
+    tensor = moved(numbers(name, given), frame.device)
     if tensor.numel() == math.prod(frame.shape) * count and tensor.shape[-1:] == (count,):
         scores = tensor.reshape(-1, count).float()
         if name == "targets" and not holds((scores > 0.5).sum(1) <= 1):
@@ -197,6 +197,12 @@ def numbers(name: str, given: Any) -> Tensor:
         array = np.array(entries, dtype=np.float64).reshape(array.shape)
     # A copy, because pandas hands out arrays that cannot be written to.
     return torch.from_numpy(np.array(array, np.int64 if array.dtype.kind == "u" else None))
+
+
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """numpy's float64 stays on the host: not every device has it."""
+    is_wide = tensor.dtype == torch.float64 and tensor.is_cpu and device.type != "cpu"
+    return (tensor.float() if is_wide else tensor).to(device)
 
 
 def shape_of(given: Any) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sdd import _torch
 from torch_sdd._arrays import count_up
 from torch_sdd._problem.observation import Measurement, Reading
 
@@ -86,8 +87,7 @@ class Layout:
         value = self._joined(values)
         if _are_none(exacts):
             # `lambda: w` or `lambda: w[0]` is the weights themselves, which are about to move.
-            is_weight = value.is_leaf or (value._base is not None and value._base.is_leaf)
-            level = value.detach().clone() if is_weight else value.detach()
+            level = value.detach().clone() if _torch.may_be_a_leaf(value) else value.detach()
         else:
             level = self._joined([m.value.detach() if m.exact is None else m.exact for m in found])
         weight = stale = indices = None

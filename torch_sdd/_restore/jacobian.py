@@ -119,14 +119,9 @@ class Jacobian:
             use(self._kept)
 
     def _backward(self, piece: Piece, force: Tensor) -> Tensor:
-        params = self._weights.params
-        opaque = graph.is_opaque(piece.joined, params)
-        if opaque and self._ranks.count > 1 and not self._sharded:
-            raise RuntimeError(
-                "restore_feasibility needs extra backward passes, which DDP cannot take through "
-                "reentrant activation checkpointing. Pass use_reentrant=False."
-            )
-        grads = graph.gradients(piece.joined, force, params, opaque=opaque)
+        grads = graph.gradients(
+            piece.joined, force, self._weights.params, alone=self._ranks.count == 1
+        )
         with torch.no_grad():
             return self._weights.join(grads)
 

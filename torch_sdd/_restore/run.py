@@ -25,7 +25,7 @@ from torch_sdd._progress import progress_bar
 from torch_sdd._restore.gauss_newton import GaussNewton
 from torch_sdd._restore.goal import Estimates, Goal
 from torch_sdd._restore.scaled import ScaledBlocks
-from torch_sdd._sharding import swap
+from torch_sdd._torch import swap
 
 # A small move changes only the decisions near the boundary, which a sharper sigmoid picks out.
 # One that is too sharp sees no rows at all, so these are tried in turn.

@@ -3,14 +3,14 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.optim import Optimizer
-from torch.utils._pytree import tree_map_only
+
+from torch_sdd._trees import map_tensors
 
 
 def cloned(tree: Any) -> Any:
     """Nested lists and dicts, with every container and tensor copied."""
-    return tree_map_only(Tensor, lambda tensor: tensor.detach().clone(), tree)
+    return map_tensors(lambda tensor: tensor.detach().clone(), tree)
 
 
 class Backup:

@@ -35,11 +35,11 @@ def check_names(constraints: Mapping[str, Constraint], inputs: Mapping[str, Any]
                     f"no constraint takes the input {given!r}, and constraint {readers[near]!r} "
                     f"lacks {near!r}. Did you mean {near}=...?"
                 )
-        example = "groups" if "groups" in readers else next(iter(readers), "name")
+        example = "groups" if "groups" in readers else next(iter(readers), None)
+        remedy = f"Point one at it, as in .bind({example}={given!r}), or leave it out."
         _warn(
             f"No constraint reads the input {given!r}, so it has no effect."
-            f"{_checks.suggestion(given, absent)} They read {sorted(readers) or 'none'}. Point "
-            f"one at it, as in .bind({example}={given!r}), or leave it out."
+            f"{_checks.suggestion(given, absent)} {remedy if example else 'Leave it out.'}"
         )
 
 

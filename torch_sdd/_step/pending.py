@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
+from torch_sdd import _torch
 from torch_sdd._autodiff.graph import trainable
 from torch_sdd._control.watchdog import Tally
 from torch_sdd._sharding import gathered, has_unreduced_gradients, local
@@ -89,7 +89,7 @@ class Pending:
     def _arrive(self, batch: Batch, _: object) -> None:
         if batch.backward_pass is not None:
             return
-        batch.backward_pass = torch._C._current_graph_task_id()
+        batch.backward_pass = _torch.backward_pass()
         self.awaits_backward = False
         if self._batches and self._batches[-1].backward_pass != batch.backward_pass:
             earlier = self.take()
@@ -97,12 +97,12 @@ class Pending:
             self._versions = []
         self._batches.append(batch)
         if self._versions is not None:
-            # Queued twice, so as to run after DDP has written the reduced gradients.
-            queue = torch.autograd.Variable._execution_engine.queue_callback
-            queue(partial(queue, self._note_versions))
+            _torch.after_backward(self._note_versions)
 
     def _note_versions(self) -> None:
-        self._versions = [p.grad._version for p in trainable(self._base) if p.grad is not None]
+        self._versions = [
+            _torch.version(p.grad) for p in trainable(self._base) if p.grad is not None
+        ]
 
     def _gradients_were_cleared(self) -> bool:
         """Catches `model.zero_grad()`, which the optimizer does not hear of."""
@@ -113,11 +113,11 @@ class Pending:
         if not grads:
             return True
         # Gradients that nothing has written to were not cleared, even if they are all zero.
-        versions = [grad._version for grad in grads]
+        versions = [_torch.version(grad) for grad in grads]
         if 0 in versions or versions == self._versions:
             return False
         return all(map(_is_zero, sorted(grads, key=Tensor.numel)))
 
 
 def _is_zero(grad: Tensor) -> bool:
-    return not (grad._values() if grad.is_sparse else local(grad)).any()
+    return not (grad.coalesce().values() if grad.is_sparse else local(grad)).any()

@@ -22,7 +22,7 @@ from torch import Tensor, optim
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_sdd._autodiff import metric
-from torch_sdd._sharding import is_sharded, local, shardwise, whole
+from torch_sdd._sharding import is_sharded, laid_out_like, local, shardwise, whole
 from torch_sdd.prox import L1, Box
 from torch_sdd.prox._block import apply, block_value, check_fit, ignores_position, normal_parts
 from torch_sdd.prox._operator import Operator, Step, lift
@@ -44,6 +44,14 @@ _SLICE = 1 << 18
 # Between feed_back and prox_step: each parameter's own .grad, or _ADDED if s̄ went into it.
 _borrowed: WeakIdKeyDictionary = WeakIdKeyDictionary()
 _ADDED = object()
+
+# For a base of unknown class, whose steps may be far from lr: each parameter's longest step so
+# far, at a learning rate of 1, and some of its weights before the base's step.
+_strides: WeakIdKeyDictionary = WeakIdKeyDictionary()
+_before: WeakIdKeyDictionary = WeakIdKeyDictionary()
+_STRIDE = "prox_stride"
+_WATCHED = 4096
+_NEAR = 8.0  # A base whose longest step is within this factor of lr is taken at its word.
 
 
 def check_block(base: optim.Optimizer, group: _Group, index: int) -> None:
@@ -83,6 +91,8 @@ def feed_back(base: optim.Optimizer, group: _Group) -> None:
         return
     feedback = _Block(base, group, operator).uses_feedback
     for param in _trainable(group):
+        if _is_measured(base):
+            _before[param] = _watched(param).clone()
         grad = param.grad
         average = base.state.get(param, {}).get(_SUBGRADIENT) if feedback else None
         if grad is None:
@@ -114,6 +124,7 @@ def prox_step(base: optim.Optimizer, group: _Group) -> Tensor:
             param.grad = own
         elif param.grad is not None:
             param.grad.sub_(base.state[param][_SUBGRADIENT], alpha=_sign(group))
+    _measure_strides(params, metric.readable(group["lr"]))
     if operator is None:
         norms = [_norm(_descent_gradient(group, p)) for p in params]
     else:
@@ -122,6 +133,58 @@ def prox_step(base: optim.Optimizer, group: _Group) -> Tensor:
         parts = [params] if operator.whole_block else [[p] for p in params]
         norms = [norm for part in parts for norm in advance(part)]
     return _norm(torch.stack([norm.to(norms[0].device) for norm in norms]))
+
+
+def unsaved_state(base: optim.Optimizer, saved: Any) -> dict[str, dict[str, Tensor]]:
+    """What must be saved beside the base's `saved` state, from which a wrapper may drop ours."""
+    entries = [] if saved is None else list(saved.values())
+    is_kept = saved is None or any(_SUBGRADIENT in x for x in entries if isinstance(x, Mapping))
+    found = {}
+    for number, param in enumerate(p for group in base.param_groups for p in group["params"]):
+        state = {} if is_kept else base.state.get(param, {})
+        own = {key: whole(state[key]) for key in (_SUBGRADIENT, _PEAK) if key in state}
+        if own := own | ({_STRIDE: _strides[param]} if param in _strides else {}):
+            found[str(number)] = own
+    return found
+
+
+def load_state(base: optim.Optimizer, saved: Mapping[str, Mapping[str, Tensor]]) -> None:
+    for number, param in enumerate(p for group in base.param_groups for p in group["params"]):
+        own = {key: x.to(param.device) for key, x in saved.get(str(number), {}).items()}
+        _strides.pop(param, None)
+        if base.state.get(param, {}) is None:  # ZeroRedundancyOptimizer's mark for another rank's.
+            del base.state[param]
+        if _STRIDE in own:
+            _strides[param] = own.pop(_STRIDE)
+        if own:
+            base.state[param].update(own | {_SUBGRADIENT: laid_out_like(own[_SUBGRADIENT], param)})
+
+
+def _is_measured(base: optim.Optimizer) -> bool:
+    return not metric.is_known(base) and metric.is_adaptive(base)
+
+
+def _watched(param: Tensor) -> Tensor:
+    flat = whole(param.detach()).reshape(-1)
+    return lift(flat[:: len(flat) // _WATCHED | 1])
+
+
+def _measure_strides(params: Sequence[Tensor], lr: Tensor | float) -> None:
+    for param in params if _before else ():
+        if (before := _before.pop(param, None)) is not None and len(before):
+            stride = _per_step(before.sub_(_watched(param)).abs_().amax(), lr)
+            _strides[param] = torch.maximum(stride, _strides.get(param, stride))
+
+
+def _step_size(base: optim.Optimizer, group: _Group) -> Tensor | float:
+    """About how far an adaptive base moves a weight in a step."""
+    lr = metric.readable(group["lr"])
+    strides = [_strides[p] for p in group["params"] if p in _strides] if _strides else []
+    if not strides or not _is_measured(base):
+        return lr
+    longest = torch.stack([x.to(strides[0].device) for x in strides]).amax()
+    is_near = (longest == 0) | ((longest * _NEAR > 1) & (longest < _NEAR))
+    return lr * metric.readable(torch.where(is_near, 1.0, longest))
 
 
 def _check_base(base: optim.Optimizer, group: _Group, operator: Operator) -> None:
@@ -145,7 +208,7 @@ class _Block:
 
     def __init__(self, base: optim.Optimizer, group: _Group, operator: Operator) -> None:
         self.base, self.group, self.operator = base, group, operator
-        self.lr, self.momentum = metric.readable(group["lr"]), metric.momentum(group)
+        self.lr, self.momentum = _step_size(base, group), metric.momentum(group)
         self.adaptive = metric.is_adaptive(base)
         self.elementwise = operator.separable and not operator.whole_block
         # Momentum makes t many times lr, enough to carry a point through a sphere's centre.

@@ -80,7 +80,7 @@ class Reader:
     def _check_path(self, name: str, measurement: Measurement) -> None:
         params = graph.trainable(self._base)
         self._sharded = any(map(is_sharded, params))
-        if graph.depends_on(measurement.value, params):
+        if graph.depends_on(measurement.value, params, alone=self.ranks.count == 1):
             self._check_shards(name, measurement, params)
             self._connected.add(name)
         elif name in self._connected and not measurement.value.isfinite().all():

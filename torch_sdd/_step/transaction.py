@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sdd import _torch
 from torch_sdd._arrays import as_tensor
 from torch_sdd._autodiff import graph, metric, norms
 from torch_sdd._autodiff import pace as paces
@@ -22,6 +23,7 @@ from torch_sdd._problem.statistics import Pooled, Ranks, merge_repeats
 from torch_sdd._restore import run as restore
 from torch_sdd._step import taming
 from torch_sdd._step.backup import Backup
+from torch_sdd._step.bypass import Bypass
 from torch_sdd._step.guard import Guard, NonFinite
 from torch_sdd._step.pack import Pack, Packed, Proposal
 from torch_sdd._step.pending import Batch, Pending
@@ -59,14 +61,15 @@ class Transaction:
         self.sweep, self.reader, self.packs, self.guard = sweep, reader, packs, guard
         self.base, self.total_steps = sweep.base, total_steps
         self.ranks: Ranks = reader.ranks
-        self.pending = Pending(self.base)
+        self.pending, self.bypass = Pending(self.base), Bypass(self.base)
         self.watchdog = Watchdog(reader.constraints, self.standings)
         self.steps = 0
         reader.step = lambda: self.steps
+        self.idle_closures = 0  # How many in a row took no backward pass.
         self.pace = paces.Pace()
         self.latest: Any = None  # A `Record`, or the `Residuals` that a checkpoint brought.
         self._duals_held = False  # True for a step's later evaluations: duals move once a step.
-        self._announced = False
+        self._announced = self._is_scaled = False
         controllers = [pack.controller for pack in packs]
         self._doublings = [
             c.schedule for c in controllers if isinstance(c.schedule, DoublingPenalty)
@@ -82,6 +85,8 @@ class Transaction:
         loss, measurements = scalar(loss), self.reader.measure(inputs, torch.is_grad_enabled())
         if not torch.is_grad_enabled():
             return loss + self._standing_penalty(measurements)
+        if self.latest is None or self.steps & (self.steps - 1) == 0:
+            self.bypass.check_per_sample(augments=bool(measurements))
         batch, pushes = self._assess(loss, measurements, loss)
         total = loss if pushes else loss.clone()
         for value, force in pushes:
@@ -94,6 +99,8 @@ class Transaction:
         batch.checks.append(batch.total)
         if total.requires_grad:
             self.pending.watch(total, batch)
+        if pushes and not self._duals_held:
+            self.bypass.on_augment(total, self.steps)
         return total
 
     def step(self, closure: Closure | None) -> Any:
@@ -103,6 +110,7 @@ class Transaction:
                 return None
             evaluation, returned = Evaluation(self, closure), None
             try:
+                self.bypass.before_step(self.steps)
                 self.sweep.check(has_closure=closure is not None)
                 evaluation.run()
                 returned = evaluation.returned
@@ -119,11 +127,15 @@ class Transaction:
     def expect_skip(self) -> None:
         """A GradScaler is about to call `step`, unless it finds an overflow."""
         self.watchdog.skipped += self._announced
-        self._announced = True
+        self._announced = self._is_scaled = True
         self.pending.expect_skip()
 
     def complete(self, loss: Tensor | None) -> Batch:
         """Add the constraints' gradients to those that a plain `loss.backward()` left."""
+        if self.reader.constraints and self.steps & (self.steps - 1) == 0:
+            self.bypass.check_per_sample(
+                augments=any(c._required for c in self.reader.constraints.values())
+            )
         self.reader.check_needs_no_inputs(self.pending.awaits_backward)
         with torch.enable_grad():
             measurements = self.reader.measure({}, True)
@@ -232,7 +244,7 @@ class Transaction:
         pace, has_stepped = self.pace.resampled(self.base), not self.sweep.state_is_placeholder
         if pace.sampled != tuple(self.pace.rates(self.base)):  # Some are on an accelerator.
             self.pace = self.pace._replace(sampled=pace.sampled)
-        prober = Prober(self.base, pace, loss, self.ranks.count, has_stepped)
+        prober = Prober(self.base, pace, loss, self.ranks.count, has_stepped, self._is_scaled)
         figures = [math.hypot(*prober.objective) if request.objective else 0.0]
         for direction in request.directions:
             local = pooled.to_local(torch.from_numpy(direction).to(value.dtype).to(value.device))
@@ -292,9 +304,10 @@ class Transaction:
         pace = self.pace if watched is None else self.pace.after(self.base, watched)
         self.pace = pace.with_rates(pace.rates(self.base))
         self.steps += 1
-        self.guard.streak = 0
+        self.guard.streak, self.idle_closures = 0, 0
         losses = [batch.loss for batch in batches if batch.loss is not None]
         self.latest = Record(losses, proposals, regulariser, stationarity)
+        self.bypass.after_step()
         self.watchdog.note(batches[-1].tallies, clock, may_read=self.guard.policy != "ignore")
 
     def _end_stages(
@@ -322,9 +335,11 @@ class Evaluation:
         self.returned: Any = None
         self.batches: list[Batch] = []
         self._augmented = False
+        self._marks: list[tuple[Tensor, int]] = []
 
     def run(self) -> None:
         if self._closure is not None:
+            self._marks = self._gradient_marks()
             with torch.enable_grad():
                 self.returned = self._closure()
         self.batches = self._transaction.pending.take()
@@ -373,7 +388,25 @@ class Evaluation:
         return offsets, {name: standing.rho for name, standing in found.items()}
 
     def _declined(self) -> bool:
-        """Whether the closure passed over its batch, as Lightning's may."""
-        if self._closure is None or self.returned is not None:
+        """Whether the closure passed over its batch or its backward pass, as Lightning's may."""
+        transaction = self._transaction
+        if self._closure is None:
             return False
-        return all(p.grad is None for p in graph.trainable(self._base))
+        grads = [p.grad for p in graph.trainable(self._base) if p.grad is not None]
+        if self.returned is None and not grads:
+            return True
+        is_stale = any(
+            grad is old and _torch.version(grad) == mark
+            for grad in grads[:1]
+            for old, mark in self._marks
+        )
+        if not transaction.pending.awaits_backward or (grads and not is_stale):
+            return False
+        # One such step is how weight averaging ends. A second is a closure that forgot.
+        transaction.idle_closures += 1
+        return transaction.idle_closures == 1 and not transaction.sweep.solves_subproblems
+
+    def _gradient_marks(self) -> list[tuple[Tensor, int]]:
+        grads = (p.grad for group in self._base.param_groups for p in group["params"])
+        grad = next((grad for grad in grads if grad is not None), None)
+        return [] if grad is None else [(grad, _torch.version(grad))]

@@ -1,0 +1,40 @@
+"""Bases that train at one point and are evaluated at another, as schedule-free ones are."""
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_sdd._search.flat import FlatBlocks
+
+
+class Averaging:
+    """A prox keeps the training point in its set, but the average may lie a little outside."""
+
+    def __init__(self, base: Optimizer) -> None:
+        self._base = base
+        self._moved: list[tuple[FlatBlocks, Tensor]] | None = None  # None while training.
+
+    @torch.no_grad()
+    def eval(self) -> None:
+        """Switch the weights to the base's average, inside each block's set."""
+        self._base.eval()  # type: ignore[attr-defined]
+        if self._moved is not None:
+            return
+        self._moved = []
+        for group in self._base.param_groups:
+            if (
+                group.get("prox") is not None
+                and (block := FlatBlocks([group])).has_sets
+                and block.params
+            ):
+                average = block.read()
+                block.write(block.project(average))
+                self._moved.append((block, average - block.read()))
+
+    @torch.no_grad()
+    def train(self) -> None:
+        """Switch back, as if the projection had not been."""
+        for block, shift in self._moved or ():
+            block.write(block.read() + shift)
+        self._moved = None
+        self._base.train()  # type: ignore[attr-defined]
