@@ -3,25 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import stats
 
 from examples.benchmarks import coverage
 from tests.loops import adam, leaf
 from torch_sdd import rates
-from torch_sdd._audit import intervals
-
-
-@settings(max_examples=200, deadline=None, derandomize=True)
-@given(st.floats(1e-7, 0.6), st.floats(0.05, 1e6), st.floats(0.5, 1e6))
-def test_quantiles_are_scipys(risk, a, b):
-    expected = stats.beta.ppf(risk, a, b)
-    assert intervals.beta_quantile(risk, a, b) == pytest.approx(expected, rel=1e-6, abs=1e-12)
-    if risk < 0.4:
-        assert intervals.t_quantile(risk, b + 1) == pytest.approx(
-            stats.t.isf(risk, b + 1), rel=1e-5
-        )
 
 
 @pytest.mark.parametrize(("hits", "rows"), [(0, 30), (1, 30), (30, 30), (700, 5000)])

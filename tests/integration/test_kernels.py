@@ -139,9 +139,7 @@ def gradients_with_and_without_liger():
 @pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux.")
 def test_ligers_own_kernel():
     # Triton runs on the CPU only if it is told so before its first import.
-    code = (
-        "import tests.integration.test_kernels as tests; tests.gradients_with_and_without_liger()"
-    )
+    code = "import tests.integration.test_kernels as own; own.gradients_with_and_without_liger()"
     settings = {"env": os.environ | {"TRITON_INTERPRET": "1"}, "cwd": Path(__file__).parents[2]}
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **settings)
     assert run.returncode == 0, run.stderr
