@@ -172,6 +172,22 @@ def test_a_function_with_a_limited_backward_pass_gives_the_true_solution(backwar
     assert torch.allclose(x.exp(), weight / totals.repeat_interleave(40), atol=1e-6)
 
 
+@pytest.mark.parametrize("backward", BACKWARDS)
+def test_such_a_function_is_safe_in_a_loop_of_ones_own_too(backward):
+    fused, x = exponential(BACKWARDS[backward]), noise(4).requires_grad_()
+    opt = sdd.ConstrainedOptimizer([x], {"h": lambda: fused(x)[:3] - 2})
+
+    def closure():
+        opt.zero_grad()
+        total = opt.augment(x @ x)
+        total.backward()
+        return total
+
+    for _ in range(12):
+        opt.step(closure)
+    assert x.tolist() == pytest.approx([np.log(2)] * 3 + [0], abs=1e-6)
+
+
 def test_the_constraints_are_called_once_per_evaluation():
     x, calls = noise(3).requires_grad_(), []
 

@@ -15,7 +15,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torch_sdd._arrays import Array, on_host
-from torch_sdd._autodiff import graph
+from torch_sdd._autodiff import custom, graph
 from torch_sdd._search import sparsity
 from torch_sdd._search.flat import FlatBlocks
 
@@ -49,12 +49,15 @@ class Jacobians:
     def has_given_up(self) -> bool:
         return not (self._may_be_sparse or self._may_be_dense)
 
-    def of(self, value: Tensor, weights: FlatBlocks) -> Array | None:
-        """∇`value`; None if it is too costly or not finite."""
+    def of(self, value: Tensor, weights: FlatBlocks, is_sturdy: bool = False) -> Array | None:
+        """∇`value`; None if it is too costly or not finite.
+
+        `is_sturdy` says that a backward pass is known to leave the graph as it was.
+        """
         if self.has_given_up or not value.requires_grad:
             return None
-        passes = _Passes(value, weights, self._seed)
-        if self._last is None and any(graph.obstacles(value, weights.params)):
+        passes = _Passes(value, weights, self._seed, is_sturdy)
+        if self._last is None and passes.miss_some_weights():
             self._may_be_sparse = self._may_be_dense = False
             return None
         if not np.isfinite(passes.witness).all():
@@ -83,7 +86,7 @@ class Jacobians:
         return None
 
     def _dense(self, passes: "_Passes") -> Array | None:
-        if self._may_batch:
+        if self._may_batch and passes.is_sturdy:
             with suppress(Exception), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # Of operations that vmap runs one by one.
                 if passes.confirm(found := passes.batched()):
@@ -110,7 +113,7 @@ class Hessians:
         try:
             force = torch.from_numpy(multiplier).to(value.dtype).to(value.device)
             total = loss.to(value.device) + force.dot(value)
-            return self._jacobians.of(_gradient_with_graph(total, None, weights), weights)
+            return self._jacobians.of(_gradient_with_graph(total, None, weights), weights, True)
         except Exception:  # A function that has no double backward may raise anything.
             self._jacobians = None
             return None
@@ -126,8 +129,15 @@ def _gradient_with_graph(output: Tensor, direction: Tensor | None, weights: Flat
 class _Passes:
     """Backward passes through one graph."""
 
-    def __init__(self, value: Tensor, weights: FlatBlocks, seed: Array) -> None:
+    def __init__(self, value: Tensor, weights: FlatBlocks, seed: Array, is_sturdy: bool) -> None:
         self._value, self._weights, self._seed = value, weights, seed
+        self._is_custom = any(map(custom.is_foreign, graph._custom_nodes(value)))
+        self.is_sturdy = is_sturdy or not self._is_custom
+
+    def miss_some_weights(self) -> bool:
+        if self._is_custom:  # A trial shows which functions run backward passes of their own.
+            graph.gradients(self._value, torch.ones_like(self._value), self._weights.params)
+        return any(graph.obstacles(self._value, self._weights.params))
 
     @cached_property
     def witness(self) -> Array:
@@ -142,7 +152,10 @@ class _Passes:
     def pull(self, direction: Array) -> Array:
         """Jᵀ`direction`."""
         given = torch.from_numpy(direction).to(self._value.dtype).to(self._value.device)
-        grads = graph.gradients(self._value, given, self._weights.params, opaque=False)
+        value, params = self._value, self._weights.params
+        if not self.is_sturdy:
+            return on_host(self._weights.join(graph.gradients(value, given, params)))
+        grads = torch.autograd.grad(value, params, given, retain_graph=True, allow_unused=True)
         return on_host(self._weights.join(grads))
 
     def batched(self) -> Array:
@@ -173,6 +186,8 @@ class _Passes:
         """Jᵀv is linear in v, and the gradient in v of its j-th entry is column j."""
         if not len(places):
             return
+        if not self.is_sturdy:
+            raise NotImplementedError("a double backward cannot be shielded")
         v = torch.ones_like(self._value, requires_grad=True)
         with torch.enable_grad():
             pulled = _gradient_with_graph(self._value, v, self._weights)

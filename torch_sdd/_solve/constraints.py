@@ -66,7 +66,11 @@ class Constraints:
         given = directions or [torch.linspace(2, 3, v.numel()).to(v).view(v.shape) for v in values]
         parts = [(v * d).sum().to(values[0].device) for v, d in zip(values, given, strict=True)]
         total = torch.stack(parts).sum()
-        return graph.gradients(total, None, params, opaque=graph.is_opaque(total, params))
+        try:
+            # Unshielded, as the step's own passes are.
+            return list(torch.autograd.grad(total, params, retain_graph=True, allow_unused=True))
+        except RuntimeError:  # Reentrant checkpointing refuses that.
+            return graph.gradients(total, None, params)
 
 
 class _Recomputed(torch.autograd.Function):

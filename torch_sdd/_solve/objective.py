@@ -28,7 +28,6 @@ class Objective:
         self._function, self.constraints, self._weights = function, constraints, weights
         self._versions: list[int] = []
         self._point: Tensor | None = None
-        self._opaque = False
         self.budget = budget
         self.calls = 0
         self.value = self.output = torch.tensor(math.nan)  # The latter has its graph.
@@ -77,12 +76,11 @@ class Objective:
         if self._point is None:
             if not self.constraints.survive_a_backward_pass(self._call):
                 value = self._call()  # The test may have spoilt a graph that the two share.
-            self._opaque = graph.is_opaque(value, params)
             if not graph.depends_on(value, params):
                 self._check_constant(value.detach())
                 self.constraints.forget()
         # The graph is kept, because a constraint may read what the objective computed.
-        grads = graph.gradients(value, None, params, opaque=self._opaque)
+        grads = graph.gradients(value, None, params)
         self.grads = [g.to_dense() if g is not None and g.is_sparse else g for g in grads]
         self.output, self.value = value, value.detach().clone()
         self._point, self._versions = self._weights.read(), [p._version for p in params]

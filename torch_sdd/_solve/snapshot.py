@@ -126,8 +126,6 @@ def _lagrangian_gradient(
     with torch.enable_grad():
         for name, measurement in objective.constraints({}).items():
             share = merge_repeats(measurement.reading).to_local(forces[name])
-            grads = graph.gradients(
-                measurement.value.reshape(-1), share, weights.params, opaque=False
-            )
+            grads = graph.gradients(measurement.value.reshape(-1), share, weights.params)
             total = total + weights.join(grads)
     return total

@@ -22,7 +22,7 @@ class Steering:
     """Takes the derivatives, of which it keeps only what saves work.
 
     Attributes:
-        loss: Gives f with its graph. `solve` sets it, since its closure keeps the graphs.
+        loss: Gives f with its graph. `solve` sets it, since it keeps and tests the graphs.
     """
 
     def __init__(self) -> None:
@@ -40,7 +40,7 @@ class Steering:
         shape = len(value), sum(block.size for block in weights.blocks)
         if self._takers is None or self._takers[0].shape != shape:
             self._takers = Jacobians(shape), Hessians(shape[1])
-        jacobian = self._takers[0].of(value, weights)
+        jacobian = self._takers[0].of(value, weights, is_sturdy=self.loss is not None)
         if jacobian is None:
             return None
         if self.loss is None:
