@@ -56,9 +56,9 @@ def with_bounds(args: Namespace) -> Rows:
     rows = []
     for size, budget in [(100, 10)] if args.quick else [(20_000, 100), (1_000_000, 25)]:
         for constrained in (False, True):
-            free, boxed = (
-                1e3 * bounds.cost(size, box, constrained, budget) for box in (False, True)
-            )
+            # The better of two, since the first run also pays for getting the memory.
+            runs = [bounds.cost(size, box, constrained, budget) for box in (False, True) * 2]
+            free, boxed = 1e3 * min(runs[::2]), 1e3 * min(runs[1::2])
             row = {"variables": size, "constraints": int(constrained)}
             rows.append(row | {"ms, no bounds": free, "ms, Box": boxed, "ratio": boxed / free})
     return rows
