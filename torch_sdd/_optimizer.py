@@ -245,7 +245,7 @@ class ConstrainedOptimizer(Optimizer):
         reader, confidence = self._transaction.reader, checked_confidence(confidence)
         passes = Passes(reader.constraints, inputs, loader, reader.ranks)
         survey = Survey(reader.constraints, reader.measure, passes, confidence is not None)
-        with reader.doubts.pooled():
+        with reader.doubts.pooled(), self._averaging.deployed():
             found = judged(survey(), confidence)
         for listener in list(self._audit_listeners.values()):
             listener(name, found)
@@ -276,7 +276,7 @@ class ConstrainedOptimizer(Optimizer):
         reader = self._transaction.reader
         options: dict[str, Any] = {"loader": loader, "confidence": confidence, "progress": progress}
         problem = reader.constraints, self._base, inputs, tol, reader.ranks
-        with reader.doubts.pooled():
+        with reader.doubts.pooled(), self._averaging.deployed():
             return restore_feasibility(*problem, read=reader.measure, **options)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

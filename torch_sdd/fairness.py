@@ -130,13 +130,18 @@ class _Loss(rates.Mean):
         for missing in {"logits", "targets"} - inputs.keys():
             raise MissingInput(missing)
         logits, targets = inputs["logits"], inputs["targets"]
-        if isinstance(logits, Tensor) and hasattr(targets, "__array__"):
-            tensor = columns.numbers("targets", targets)
-            real = tensor.is_floating_point() and tensor is not targets
-            targets = tensor.to(logits) if real else tensor.to(logits.device)
-            if set(shapes.get("groups", ())) <= {1}:
-                logits, targets = _unsqueezed(logits, targets)
-        losses = self.fn(logits, targets)
+        is_one_row = set(shapes.get("groups", ())) <= {1}
+        if is_one_row and isinstance(logits, Tensor) and isinstance(targets, Tensor):
+            logits, targets = _unsqueezed(logits, targets)
+        try:
+            losses = self.fn(logits, targets)
+        except (TypeError, AttributeError, ValueError):
+            if isinstance(targets, Tensor) or not isinstance(logits, Tensor):
+                raise
+            # The loss wants a tensor, as torch's own do.
+            targets = columns.numbers("targets", targets)
+            targets = targets.to(logits if targets.is_floating_point() else logits.device)
+            return self._terms({"logits": logits, "targets": targets}, shapes)
         terms = rates._mean_terms("loss", losses, {"targets": targets}, shapes)
         if terms.smooth.dim() > 1:
             raise InputError(

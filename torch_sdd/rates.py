@@ -212,6 +212,7 @@ class Mean(Rate):
 
 def _mean_terms(source: str, values: Any, inputs: Mapping[str, Any], shapes: _Shapes) -> Terms:
     rows = max(shapes.values(), key=math.prod, default=None)
+    values = columns.numbers(source, values) if columns.is_data(values) else values
     if not isinstance(values, Tensor) or (not values.dim() and rows and math.prod(rows) > 1):
         raise InputError(
             f"{source} must return one value for each row, got "

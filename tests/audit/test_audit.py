@@ -179,6 +179,41 @@ def test_a_constraint_on_a_derivative():
     )
 
 
+def test_batches_of_different_lengths_are_pooled_or_refused():
+    loader = [torch.full((4, length), value) for length, value in ((5, 0.0), (7, 9.0), (6, 3.0))]
+    loader[1][0] = 1.0
+
+    def found(constraint):
+        return adam([leaf(0.0)], {"c": constraint}).audit(lambda u: {"u": u}, loader=loader)["c"]
+
+    assert found(sdd.Inequality(lambda u: u.mean())).value == pytest.approx(10 / 3)
+    with pytest.raises(ValueError, match=r"not a mean over rows.*weight=count"):
+        found(sdd.Inequality(lambda u: u.max()))
+    for constraint in (sdd.ForAll(sdd.Inequality(lambda u: u)), rates.Mean(lambda u: u) <= 1):
+        with pytest.raises(ValueError, match="Flatten the positions"):
+            found(constraint)
+
+
+def test_nested_inputs_are_joined_too():
+    opt = adam([leaf(0.0)], {"c": sdd.Inequality(lambda out: out["hidden"][1].std())})
+    found = opt.audit(lambda z: {"out": {"hidden": (z, 2 * z)}}, loader=Z.split(64))
+    assert found["c"].value == pytest.approx(2 * Z.std().item())
+
+
+def test_a_number_made_from_rows_is_not_exact():
+    opt = adam([leaf(0.0)], {"c": sdd.Inequality(lambda kl: kl - 9)})
+    assert opt.audit(lambda: {"kl": Z.mean()}, confidence=0.9)["c"].verdict == "undecided"
+
+
+def test_probabilities_are_noticed_even_if_training_had_logits():
+    z = Z.clone().requires_grad_()
+    opt = adam([z], {"c": rates.PositiveRate() <= 1})
+    opt.augment(z.sum(), logits=z)
+    assert opt.audit(lambda: {"logits": Z - Z.max() - 0.1})
+    with pytest.warns(sdd.ConstraintWarning, match="look like probabilities"):
+        opt.audit(lambda: {"logits": Z.sigmoid().numpy()})
+
+
 class Once:
     def __init__(self, batches):
         self.batches = iter(batches)

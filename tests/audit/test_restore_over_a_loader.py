@@ -1,4 +1,5 @@
 import weakref
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -55,7 +56,9 @@ def difference(logits, groups):
 def test_it_lands_just_inside(constraint, confidence):
     _, opt, inputs, loader = setup({"c": constraint})
     before = opt.audit(inputs, loader=loader)["c"].value
-    result = opt.restore_feasibility(inputs, loader=loader, tol=0, confidence=confidence)
+    is_for_these_rows = confidence and getattr(constraint, "share", 0) == 1
+    with pytest.warns(match="these rows only") if is_for_these_rows else nullcontext():
+        result = opt.restore_feasibility(inputs, loader=loader, tol=0, confidence=confidence)
     assert result and result.violation == 0
     after = opt.evaluate(**inputs(data(2000)))["c"].max()
     found = opt.audit(inputs, loader=loader, confidence=confidence)["c"]

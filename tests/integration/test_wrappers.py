@@ -82,6 +82,23 @@ def test_a_schedule_free_base_is_evaluated_at_its_average_inside_its_box():
     assert not hasattr(adam(network()), "eval")
 
 
+def test_a_schedule_free_base_is_audited_and_restored_at_its_average():
+    w = torch.zeros(30, dtype=torch.float64, requires_grad=True)
+    opt = sdd.ConstrainedOptimizer(
+        AdamWScheduleFree([w], lr=0.05), {"h": sdd.Inequality(lambda: w[0] - 0.1)}
+    )
+    opt.train()
+    for _ in range(10):
+        opt.zero_grad()
+        (X @ w - Y).square().mean().backward()
+        opt.step()
+    training, found = w.detach().clone(), opt.audit()["h"].value
+    assert torch.equal(w, training) and found != w[0] - 0.1
+    assert opt.restore_feasibility(tol=0).violation == 0
+    opt.eval()
+    assert found > 0 and 0.09 < w[0] <= 0.1 + 1e-12
+
+
 def private(constraints, inside=False):
     model = network(dtype=torch.float32)
     base = torch.optim.SGD(model.parameters(), lr=0.1)
@@ -142,13 +159,15 @@ def test_stepping_the_base_in_place_of_the_optimizer():
     model = network()
     base = torch.optim.Adam(model.parameters())
     opt = sdd.ConstrainedOptimizer(base, on_weights(model))
-    for _ in range(40):  # Accumulation is no such thing.
+    for _ in range(40):  # Accumulation is no such thing, even if the forward pass moves weights.
+        model[0].bias.data += 1e-3
         opt.augment(model(batch(0)[0]).mean()).backward()
     opt.step()
     with pytest.raises(RuntimeError, match=r"step\(\) has not been called in 8 calls.*DeepSpeed"):
-        for _ in range(8):
+        for _ in range(9):
             opt.augment(model(batch(0)[0]).mean()).backward()
             base.step()
+            base.zero_grad()
 
 
 def test_a_flat_shard_is_refused_by_a_prox_that_needs_its_tensors():

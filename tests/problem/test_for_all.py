@@ -70,6 +70,7 @@ def test_reports_give_the_worst_row_of_each_component():
         (lambda: sdd.ForAll(sdd.Equality(lambda x: x), share=0.9), "needs an Inequality"),
         (lambda: sdd.ForAll(sdd.Inequality(lambda x: x, size=3)), "size="),
         (lambda: sdd.ForAll(sdd.Inequality(lambda x: x.mean())), "a value for each row"),
+        (lambda: sdd.ForAll(sdd.Inequality(lambda x: torch.stack([x, -x]))), "dim=1"),
     ],
 )
 def test_bad_statements(state, text):

@@ -144,6 +144,7 @@ def test_the_gradient_of_precision_moves_its_denominator_too():
         {"logits": Z[:, None].expand(4, 3), "groups": G[:, None].expand(4, 3)},
         {"logits": Z.view(2, 2, 1), "groups": [0, 1]},
         {"logits": Z.numpy()},
+        {"targets": [torch.ones(k) for k in range(1, 5)]},
         {"logits": None, "probabilities": Z.sigmoid()},
         {"logits": None, "probabilities": torch.stack([-Z, Z], 1).softmax(1)},
         {"groups": G.numpy()[::-1]},
@@ -177,6 +178,7 @@ def test_inputs_as_people_have_them(constraint, inputs):
         ([20, 10], torch.tensor([20, -1, 10, 10])),
         ([-1, 1], torch.tensor([-1, -1, 1, 1])),
         ([0.1, 0.2], np.array([0.1, np.nan, 0.2, 0.2], dtype="float32")),
+        ([("F", 0), ("M", 0)], [("F", 0), ("F", 0), ("M", 0), ("M", 0)]),
         ([True, "other"], [True, True, "other", "other"]),
     ],
 )
@@ -260,6 +262,8 @@ def test_a_fairness_class_only_warns_of_a_mask_that_means_something_else():
     with pytest.warns(sdd.ConstraintWarning, match="ignoring its mask"):
         assert evaluate(parity, mask=torch.ones(4, 7), **inputs).max() == 1
     other = {"c": parity.bind(mask=None), "other": lambda mask: mask.sum()}
+    with pytest.warns(sdd.ConstraintWarning, match="another constraint reads too"):
+        adam([leaf(0.0)], other | {"c": parity}).evaluate(mask=torch.ones(4), **inputs)
     assert adam([leaf(0.0)], other).evaluate(mask=torch.zeros(4), **inputs)["c"].max() == 1
 
 
@@ -284,6 +288,33 @@ def test_a_fairness_class_only_warns_of_a_mask_that_means_something_else():
 def test_bad_statements(state, text):
     with pytest.raises((TypeError, ValueError), match=text):
         state()
+
+
+def test_one_hot_targets_are_not_taken_for_positions():
+    data = sample(6, classes=20)
+    with pytest.raises(ValueError, match="20 classes or as many positions"):
+        evaluate(rates.ErrorRate() <= 0, logits=data["logits"], targets=F.one_hot(data["targets"]))
+
+
+def test_bound_probabilities_come_before_anothers_logits():
+    opt = adam([leaf(0.0)], {"first": GAP, "second": GAP.bind(probabilities="other")})
+    found = opt.evaluate(logits=Z[[0, 2, 1, 3]], other=Z.sigmoid(), groups=G)
+    assert [h.max() for h in found.values()] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("loss", "targets"),
+    [
+        (lambda z, y: z - torch.from_numpy(y), np.ones(4)),
+        (lambda z, y: z - y[0], (torch.ones(4), torch.ones(4, 3))),
+        (partial(F.l1_loss, reduction="none"), np.ones(4)),
+    ],
+)
+def test_a_groups_loss_gets_the_targets_that_it_can_take(loss, targets):
+    found = evaluate(
+        fairness.BoundedGroupLoss(2, 0, loss=loss), logits=Z, targets=targets, groups=G
+    )
+    assert found.abs().tolist() == [1, 3]
 
 
 def test_bind_gives_each_constraint_its_own_attribute():

@@ -31,6 +31,7 @@ class Estimate:
         error: Its standard error, for a mean.
         rows: The number of rows that were read.
         sign: With `bound`, gives h = sign · (figure - bound).
+        is_joined: Whether it comes from one call on all the rows.
     """
 
     constraint: Constraint
@@ -44,6 +45,18 @@ class Estimate:
     rows: int
     sign: float = 1.0
     bound: float = 0.0
+    is_joined: bool = False
+
+    @property
+    def is_by_batch(self) -> bool:
+        """Whether it is a mean of several batches' values."""
+        totals = self.totals
+        return (
+            totals is not None
+            and not self.is_joined
+            and self.constraint._is_plain
+            and totals.batches > 1
+        )
 
     @property
     def level(self) -> Array:
@@ -166,7 +179,7 @@ def from_folds(
 ) -> Estimate:
     """A callable's `level` on all the rows, with a jackknife error from leaving out each fold."""
     flat, count = level.reshape(-1), len(folds)
-    found = replace(pooled, basis="mean", shape=level.shape, figure=flat, rows=rows)
+    found = replace(pooled, basis="mean", shape=level.shape, figure=flat, rows=rows, is_joined=True)
     found = replace(found, seen=np.ones(len(flat), dtype=bool), size=0 * flat, error=0 * flat)
     is_per_row = level.shape[:1] == (rows,) and pooled.shape != level.shape
     if is_per_row or any(fold is not None and fold.shape != level.shape for fold in folds):

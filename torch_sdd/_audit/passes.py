@@ -9,8 +9,8 @@ from torch import nn
 from torch.utils.data import DistributedSampler
 
 from torch_sdd import _checks
+from torch_sdd._audit.batches import chosen, leading
 from torch_sdd._audit.untouched import untouched
-from torch_sdd._problem import columns
 from torch_sdd._problem.declare import Constraint
 from torch_sdd._problem.statistics import Ranks
 from torch_sdd._torch import swap
@@ -81,7 +81,7 @@ class Passes:
             with torch.set_grad_enabled(grad or self._needs_grad):
                 given, rows = self._given(batch), leading(batch)
                 if is_padded and (rows := rows or leading(given)) and (rows := rows - 1):
-                    given = {n: x[:-1] if leading(x) == rows + 1 else x for n, x in given.items()}
+                    given = chosen(given, rows + 1, torch.arange(rows))
                 visit(given, rows)
         except RuntimeError as error:
             # A constraint on a derivative needs a graph even to be read.
@@ -136,18 +136,6 @@ class Passes:
                 "wraps a generator that is spent, pass a DataLoader or a list."
             )
         self._batches = batches
-
-
-def leading(batch: Any) -> int | None:
-    """The length of the first column in a batch, however that is nested."""
-    if hasattr(batch, "shape"):
-        return batch.shape[0] if len(batch.shape) and not isinstance(batch, nn.Parameter) else None
-    if not isinstance(batch, Mapping) and not columns.is_data(batch):
-        return None
-    parts = list(batch.values() if isinstance(batch, Mapping) else batch)
-    if not any(isinstance(part, Mapping) or columns.is_data(part) for part in parts):
-        return None if isinstance(batch, Mapping) else len(parts)
-    return next((rows for part in parts if (rows := leading(part)) is not None), None)
 
 
 def _check(constraints: Mapping[str, Constraint], inputs: object, loader: Any) -> None:

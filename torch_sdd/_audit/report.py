@@ -146,6 +146,8 @@ def _assumption(estimate: Estimate, risk: float | None) -> str:
     constraint = estimate.constraint
     if isinstance(constraint._region, Zero | Vanishing) and not constraint.tol and estimate.value:
         return "An equality is never met exactly: give it a tol."
+    if risk is None and estimate.basis == "mean" and estimate.is_by_batch:
+        return "It is pooled as a mean over the batches."
     if risk is None or estimate.basis in ("exact", "share"):
         return ""
     if estimate.basis == "mean":

@@ -4,21 +4,22 @@ Rates, and callables that are means over rows, pool by their sums. Any other cal
 the absolute value of a mean, is noticed, and is called once on the joined inputs.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import reduce
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_sdd._arrays import Array
+from torch_sdd._audit.batches import CannotJoin, chosen, copied, joined, leading
 from torch_sdd._audit.estimate import Estimate, from_folds, from_totals
-from torch_sdd._audit.passes import Passes, leading
+from torch_sdd._audit.passes import Passes
 from torch_sdd._audit.totals import Totals
 from torch_sdd._problem.declare import Constraint, measure
 from torch_sdd._problem.observation import Measurement
+from torch_sdd._trees import tensors
 
 Measure = Callable[[Mapping[str, Any]], dict[str, Measurement]]
 _Inputs = Mapping[str, Any]
@@ -56,9 +57,9 @@ class Survey:
                 found[name] = self._on_joined(name, sheet, found[name])
         return found
 
-    def _pass(self, joined: set[str], checks: bool) -> "_Sheet":
+    def _pass(self, keep: set[str], checks: bool) -> "_Sheet":
         has_batches = self.passes.loader is not None
-        sheet = _Sheet(self, joined, checks and has_batches)
+        sheet = _Sheet(self, keep, checks and has_batches)
         self.passes.run(sheet.visit)
         if self._limits and checks and not has_batches:
             # A callable without inputs may draw rows of its own, which a second call shows.
@@ -110,10 +111,23 @@ class Survey:
         constraint, parts = self.constraints[name], sheet.kept[name]
         if sheet.copies.get(name, 1) == 1:
             parts = [part for own in self.passes.ranks.gather(parts) for part in own]
-        inputs, rows = _join(parts, sheet.device), sum(count for _, count in parts)
-        level = _level(name, constraint, inputs)
+        rows = sum(count for _, count in parts)
+        try:
+            inputs = joined(
+                [part for part, _ in parts], [count for _, count in parts], sheet.device
+            )
+            level = _level(name, constraint, inputs)
+        except CannotJoin:
+            if name in sheet.irregular:
+                raise ValueError(
+                    f"constraint {name!r} is not a mean over rows, or does not show it, and its "
+                    "batches differ in more than their rows, "
+                    "so they cannot be pooled. Return Observation(mean, "
+                    "weight=count) for a mean over tokens, or use rates.Mean or ForAll."
+                ) from None
+            level = None
         if level is None and name not in sheet.irregular:
-            return pooled  # It reads something of its batch that is not among its inputs.
+            return pooled  # The callable takes only one batch at a time.
         if level is None or not np.isfinite(level).all():
             raise NotFinite(
                 f"constraint {name!r} is NaN or infinite on a batch and on all the rows together, "
@@ -122,28 +136,29 @@ class Survey:
         folds = []
         for k in range(min(_FOLDS, rows) if self._limits and rows > 1 else 0):
             keep = (torch.arange(rows) % _FOLDS != k).nonzero().view(-1)
-            rest = {n: _rows_of(x, keep) if leading(x) == rows else x for n, x in inputs.items()}
-            folds.append(_level(name, constraint, rest))
+            folds.append(_level(name, constraint, chosen(inputs, rows, keep)))
         return from_folds(pooled, level, folds, rows)
 
 
 class _Sheet:
     """What one rank notes in one pass."""
 
-    def __init__(self, survey: Survey, joined: set[str], checks: bool) -> None:
+    def __init__(self, survey: Survey, keep: set[str], checks: bool) -> None:
         self._survey, self._checks, self._batch = survey, checks, 0
         self.totals: dict[str, Totals] = {}
-        self.kept: dict[str, list[tuple[_Inputs, int]]] = {name: [] for name in joined}
+        self.kept: dict[str, list[tuple[_Inputs, int]]] = {name: [] for name in keep}
         self.irregular: set[str] = set()  # Not means over rows.
         self.varying: set[str] = set()  # With inputs that differ from batch to batch.
         self.bare: set[str] = set()  # Callables of rows that do not say how they pool.
         self.trouble = ""
         self.copies: dict[str, int] = {}
         self.device = torch.device("cpu")
+        self._halves_differ: dict[str, bool] = {}
         self._last: dict[str, tuple[_Inputs, int, Array]] = {}
 
     def findings(self) -> tuple[dict[str, Totals], set[str], set[str], set[str], str]:
-        return self.totals, self.irregular, self.varying, self.bare, self.trouble
+        unproven = {name for name, differ in self._halves_differ.items() if not differ}
+        return self.totals, self.irregular | unproven, self.varying, self.bare, self.trouble
 
     def visit(self, given: _Inputs, rows: int | None) -> None:
         measurements = self._survey.measure(given)
@@ -151,25 +166,30 @@ class _Sheet:
         for name, measurement in measurements.items():
             constraint = self._survey.constraints[name]
             own, count = own_inputs(constraint, given, rows)
-            if count:
+            if count or any(not isinstance(x, nn.Parameter) for x in tensors(dict(own))):
                 self.varying.add(name)
                 self.device = measurement.value.device
             is_bare = bool(count) and measurement.weight is None and measurement.indices is None
             if name in self.kept and rows != 0:
-                self.kept[name].append((_copied(own, "cpu"), count))
+                self.kept[name].append((copied(own, "cpu"), count))
             if is_bare:
                 self.bare.add(name)
             if not measurement.reading.level.isfinite().all():
                 self._note_not_finite(name, own, is_bare)
                 continue
             totals = self.totals[name] = self.totals.get(name) or Totals.empty(measurement.shape)
+            if totals.shape != measurement.shape and not is_bare:
+                raise ValueError(
+                    f"constraint {name!r} has components of shape {totals.shape} on one batch and "
+                    f"{measurement.shape} on another. Flatten the positions into rows."
+                )
             if totals.shape != measurement.shape:
                 self.irregular.add(name)
                 continue
             if rows != 0:
                 totals.add(measurement, count or rows or 1)
             if is_bare and self._checks:
-                self._check_is_mean(name, _copied(own, None), count, _as_array(measurement))
+                self._check_is_mean(name, copied(own, None), count, _as_array(measurement))
 
     def _note_not_finite(self, name: str, own: _Inputs, is_bare: bool) -> None:
         bad = [n for n, x in own.items() if isinstance(x, Tensor) and x.isnan().any()]
@@ -186,8 +206,25 @@ class _Sheet:
         last, self._last[name] = self._last.get(name), (own, count, level)
         if last is None:
             return
-        inputs, rows, earlier = last
-        both = _level(name, self._survey.constraints[name], _join([(inputs, rows), (own, count)]))
+        (inputs, rows, earlier), constraint = last, self._survey.constraints[name]
+        try:
+            both = _level(name, constraint, joined([inputs, own], [rows, count]))
+        except CannotJoin:
+            # Sequences of different lengths, say. One batch's two halves can be compared instead.
+            if count < 2:
+                return
+            both, rows = level, count // 2
+            halves = (chosen(own, count, keep) for keep in torch.arange(count).tensor_split([rows]))
+            (earlier, level), count = [_level(name, constraint, x) for x in halves], count - rows
+            if earlier is None or level is None:
+                return
+            # Equal halves would agree with their maximum too.
+            self._halves_differ[name] = self._halves_differ.get(name, False) or not np.array_equal(
+                earlier, level
+            )
+        if earlier.shape != level.shape:
+            self.irregular.add(name)
+            return
         mean = (rows * earlier + count * level) / (rows + count)
         rounding = 1e-4 * abs(level - earlier) + 1e-6 * (abs(level) + abs(earlier)).max()
         if both is not None and not (
@@ -217,32 +254,3 @@ def _level(name: str, constraint: Constraint, inputs: _Inputs) -> Array | None:
 
 def _as_array(measurement: Measurement) -> Array:
     return measurement.reading.level.cpu().double().numpy().reshape(measurement.shape)
-
-
-def _copied(inputs: _Inputs, device: str | None) -> _Inputs:
-    return {
-        name: x.detach().to(device or x.device, copy=True)
-        if leading(x) and torch.is_tensor(x)
-        else x
-        for name, x in inputs.items()
-    }
-
-
-def _join(parts: Sequence[tuple[_Inputs, int]], device: torch.device | None = None) -> _Inputs:
-    joined = dict(parts[0][0])
-    for name, first in joined.items():
-        column = [inputs.get(name) for inputs, _ in parts]
-        if any(leading(x) != rows for x, (_, rows) in zip(column, parts, strict=True)):
-            continue
-        if not isinstance(first, Tensor):
-            is_list = isinstance(first, list | tuple)
-            joined[name] = list(chain(*column)) if is_list else np.concatenate(column)  # type: ignore[arg-type]
-        elif all(x.shape[1:] == first.shape[1:] for x in column):  # type: ignore[union-attr]
-            joined[name] = torch.cat(column).to(device or first.device)  # type: ignore[arg-type]
-    return joined
-
-
-def _rows_of(column: Any, keep: Tensor) -> Any:
-    if isinstance(column, list):
-        return [column[k] for k in keep.tolist()]
-    return column[keep.to(column.device) if isinstance(column, Tensor) else keep.numpy()]

@@ -76,6 +76,10 @@ class Groups(NamedTuple):
     def __repr__(self) -> str:
         return repr(self.size if self.labels is None else list(self.labels))
 
+    @property
+    def are_tuples(self) -> bool:
+        return any(isinstance(label, tuple) for label in self.labels or ())
+
     def name(self, number: int) -> str:
         return repr(number if self.labels is None else self.labels[number])
 
@@ -83,6 +87,7 @@ class Groups(NamedTuple):
         """Each row's group, counted from 1. Bin 0 takes the rows whose group is unknown."""
         numeric = [isinstance(label, Real) for label in self.labels or ()]
         array: Any = given if isinstance(given, Tensor) else _array(given)
+        array = _objects(given) if self.are_tuples and isinstance(given, list | tuple) else array
         has_text = not isinstance(array, Tensor) and array.dtype == object
         if (
             self.labels is not None
@@ -205,7 +210,10 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
     return (tensor.float() if is_wide else tensor).to(device)
 
 
-def shape_of(given: Any) -> tuple[int, ...]:
+def shape_of(given: Any) -> tuple[int, ...] | None:
+    """None for what is no column at all."""
+    if not is_data(given):
+        return None
     return tuple(given.shape if hasattr(given, "shape") else _array(given).shape)
 
 
@@ -223,9 +231,13 @@ def _array(given: Any) -> Any:
     """In numpy, as numbers if they all are, and else as the objects themselves."""
     try:
         array = np.asarray(given)
-    except ValueError:  # Rows of different lengths.
-        return np.asarray(given, dtype=object)
+    except (ValueError, RuntimeError, TypeError):  # Rows of different lengths, or tensors in use.
+        return _objects(given)
     return array if array.dtype.kind in "biuf" else np.asarray(given, dtype=object)
+
+
+def _objects(entries: Any) -> Any:
+    return np.fromiter(entries, dtype=object, count=len(entries))
 
 
 def _whole(column: Tensor, nan: int) -> Tensor:
@@ -238,7 +250,7 @@ def _whole(column: Tensor, nan: int) -> Tensor:
 
 def _is_missing(entry: Any) -> bool:
     try:
-        return entry is None or bool(entry != entry)
+        return entry is None or (not hasattr(entry, "__len__") and bool(entry != entry))
     except TypeError:  # pandas' NA has no truth value.
         return True
 

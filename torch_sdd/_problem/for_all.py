@@ -104,6 +104,11 @@ class ForAll(Constraint):
             raise InputError(
                 "it returned one number, but ForAll needs a value for each row. Do not reduce it."
             )
+        if shape and sizes and shape[0] not in sizes and set(sizes) & set(shape[1:]):
+            raise InputError(
+                f"it returned shape {shape} for {sizes[0]} rows, but ForAll takes rows from the "
+                "first dimension. Join components with torch.stack(..., dim=1)."
+            )
         # With or without a last dimension of 1, a batch gives the same components.
         shape = (*(shape[:1] or (1,)), *(size for size in shape[1:] if size > 1))
         found = checked(name, observation, None)

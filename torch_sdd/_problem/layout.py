@@ -47,7 +47,8 @@ class Slot(NamedTuple):
                 f"constraint {self.name!r} changed shape from {self.shape} to {shape}; its "
                 "duals, whether from training or from a checkpoint, have the first shape. Keep "
                 "the shape fixed. If it has an entry for each row of the batch, wrap the "
-                "constraint in ForAll; or use size= and Observation(index=...) for one component "
+                "constraint in ForAll, with the positions of a sequence flattened into rows; "
+                "or use size= and Observation(index=...) for one component "
                 "per sample. Give absent components Observation(weight=0)."
             )
 

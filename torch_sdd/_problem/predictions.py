@@ -11,6 +11,7 @@ from torch_sdd._problem.columns import Frame
 from torch_sdd._problem.observation import InputError, MissingInput
 
 _SMALLEST = 1e-6
+_MANY_ROWS = 8  # Fewer sequences may each have one positive by chance.
 
 
 class Predictions(NamedTuple):
@@ -77,6 +78,8 @@ def read(
         scores = _classes_last(source, scores, classes)
     elif has_classes:
         has_classes = _ends_in_classes(source, shape, shapes, pick)
+        if [name for name, other in shapes.items() if other == shape] == ["targets"]:
+            _refuse_one_hot(source, columns.numbers("targets", inputs["targets"]))
     rows = tuple(scores.shape[:-1] if has_classes or shape[1:][-1:] == (1,) else shape)
     frame = Frame(source, rows, scores.device)
     if has_classes and (classes or scores.shape[-1] > 2):
@@ -105,6 +108,16 @@ def earlier_decisions(given: Any, now: Predictions) -> Tensor:
 
 def _is_one_row(shapes: Mapping[str, tuple[int, ...]]) -> bool:
     return bool(shapes) and all(set(shape) <= {1} for shape in shapes.values())
+
+
+def _refuse_one_hot(source: str, targets: Tensor) -> None:
+    is_one_hot = ((targets > 0.5).sum(-1) == 1).all()
+    if targets[..., 0].numel() >= _MANY_ROWS and not columns.holds(~is_one_hot):
+        raise InputError(
+            f"targets has one positive in every row, so the last dimension of {source} could be "
+            f"{targets.shape[-1]} classes or as many positions. For classes, pass "
+            f"targets.argmax(-1) or give num_classes. For positions, pass {source}.unsqueeze(-1)."
+        )
 
 
 def _classes_last(source: str, scores: Tensor, classes: int) -> Tensor:

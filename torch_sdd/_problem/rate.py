@@ -144,7 +144,11 @@ class Rate(ABC):
         if groups and inputs.get("groups") is None:
             raise MissingInput("groups")
         beside = ("targets", "mask", "groups") if groups else ("targets", "mask")
-        shapes = {n: columns.shape_of(inputs[n]) for n in beside if columns.is_data(inputs.get(n))}
+        shapes = {
+            n: shape for n in beside if (shape := columns.shape_of(inputs.get(n))) is not None
+        }
+        if groups and groups.are_tuples and isinstance(inputs["groups"], list | tuple):
+            shapes["groups"] = (len(inputs["groups"]),)
         terms = self._terms(inputs, shapes)
         frame, kept = terms.frame, terms.counted
         if (mask := self._optional("mask", inputs, frame)) is not None:
@@ -237,6 +241,11 @@ class Comparison(Constraint):
     def _shape(self) -> tuple[int, ...] | None:  # type: ignore[override]
         kinds, groups = self._rate._kinds(), self._rate._declared
         return None if kinds is None else (*map(len, kinds), *(groups[:1] if groups else ()))
+
+    def _bind(self, aliases: Aliases) -> None:
+        # Logits would take precedence, and may be another constraint's.
+        hidden = {"logits": None} if aliases.get("probabilities") else {}
+        super()._bind(hidden | dict(aliases))
 
     def _describe(self, position: tuple[int, ...]) -> str:
         groups, kinds = self._rate._groups, self._rate._kinds()

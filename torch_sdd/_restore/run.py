@@ -125,7 +125,7 @@ def _run(solver: GaussNewton, weights: ScaledBlocks, goal: Goal, passes: Passes)
         raise start.trouble
     if first is None or not origin.isfinite().all():
         return failure("A constraint or a weight is NaN or infinite. Check the inputs.")
-    if reason := _too_few_rows(first, goal, passes.evaluates):
+    if reason := _too_few_rows(first, goal, passes.evaluates or not tol):
         return failure(reason)
     if before <= tol and weights.contains(origin):
         return Restoration(True, before, 0.0, 0, "The constraints were already met.")
@@ -187,11 +187,21 @@ def _sharpened(constraints: Mapping[str, Constraint], sharpness: float) -> Itera
 
 def _too_few_rows(estimates: Estimates, goal: Goal, needs_all: bool) -> str:
     for name, estimate in estimates.items():
-        if needs_all and estimate.constraint.size is None and not estimate.seen.all():
-            return (
-                f"Constraint {name!r} has no rows for {report.without_rows(estimate)}, and cannot "
-                "be brought to hold there. Add some, or do not declare the group."
-            )
+        if estimate.constraint.size is not None or not (missing := report.without_rows(estimate)):
+            continue
+        # A precision of 0/0 reads 0. Under a floor that is a violation, which steps can mend.
+        if estimate.seen.all() and estimate.value > goal.tol:
+            continue
+        reason = f"Constraint {name!r} has no rows for {missing}, and cannot be made to hold there."
+        if needs_all:
+            return f"{reason} Add some, or do not declare the group."
+        _checks.warn(reason, _checks.ConstraintWarning)
+    for name in (n for n, e in estimates.items() if goal.confidence and e.basis == "every row"):
+        _checks.warn(
+            f"Constraint {name!r} will be held on these rows only, since no sample can vouch "
+            "for every new row. ForAll(..., share=) states a share that can be calibrated.",
+            _checks.ConstraintWarning,
+        )
     for name, miss in goal.out_of_reach(estimates).items():
         by = f" by {miss:.3g}" if math.isfinite(miss) else ""
         return (

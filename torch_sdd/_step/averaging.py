@@ -1,5 +1,8 @@
 """Bases that train at one point and are evaluated at another, as schedule-free ones are."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
@@ -13,6 +16,24 @@ class Averaging:
     def __init__(self, base: Optimizer) -> None:
         self._base = base
         self._moved: list[tuple[FlatBlocks, Tensor]] | None = None  # None while training.
+
+    @contextmanager
+    def deployed(self) -> Iterator[None]:
+        """The average meanwhile. If that is left as it was, so are the training weights."""
+        if not self._base.param_groups[0].get("train_mode"):
+            yield
+            return
+        params = [p for group in self._base.param_groups for p in group["params"]]
+        training = [p.detach().clone() for p in params]
+        self.eval()
+        average = [p.detach().clone() for p in params]
+        try:
+            yield
+        finally:
+            is_unchanged = all(map(torch.equal, params, average))
+            self.train()
+            for p, weights in zip(params, training, strict=True) if is_unchanged else ():
+                p.detach().copy_(weights)
 
     @torch.no_grad()
     def eval(self) -> None:

@@ -27,14 +27,16 @@ class Bypass:
         self._gradients: list[tuple[Tensor, Tensor, Tensor]] = []
         self._warned = False
 
-    def on_augment(self, total: Tensor, steps: int) -> None:
-        self._calls += 1
+    def on_augment(self, total: Tensor, steps: int, starts_over: bool) -> None:
+        """`starts_over` says that the last batch had its backward, and that no others wait."""
+        self._calls = self._calls + 1 if starts_over else 0
         if self._calls >= _PATIENCE - 2:
             self._check_is_stepped()
         if _is_watched(steps) and not self._warned and total.grad_fn is not None:
             total.grad_fn.register_prehook(lambda _: _torch.after_backward(self._note_gradients))
 
     def before_step(self, steps: int) -> None:
+        """Called for a step that a GradScaler skips, too."""
         self._calls, self._weights = 0, []
         if _is_watched(steps):
             self._check_shards()

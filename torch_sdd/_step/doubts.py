@@ -11,17 +11,29 @@ from torch import Tensor
 
 from torch_sdd import _checks
 from torch_sdd._autodiff import graph
+from torch_sdd._problem import columns
 from torch_sdd._problem.declare import Constraint
 from torch_sdd._problem.observation import Measurement
 from torch_sdd._problem.rate import Comparison
 
 _PATIENCE = 256  # Batches for which a new model's logits may stay in a narrow range.
+_ENOUGH = 32  # Fewer true logits may lie between 0 and 1 by chance.
 _READINGS = 16  # That are compared to see whether positions have an identity.
 _SAMPLE = 256  # The most rows, and the most columns, that are kept of each.
 
 
 def check_names(constraints: Mapping[str, Constraint], inputs: Mapping[str, Any]) -> None:
     """Warn of an input that nothing reads; raise if it looks like one that a callable lacks."""
+    for shared in {"mask", "sample_weight"} & inputs.keys():
+        own = [n for n, c in constraints.items() if shared in c._names and shared not in c._aliases]
+        ready = [
+            n for n in own if isinstance(c := constraints[n], Comparison) and c._rate._tolerant
+        ]
+        if ready and any(constraints[n]._is_plain for n in own):
+            _warn(
+                f"Constraint {ready[0]!r} honours {shared}=, which another constraint reads too. "
+                f"Say which is meant, with .bind({shared}={shared!r}) or .bind({shared}=None)."
+            )
     if any(c._signature.takes_all for c in constraints.values()):
         return
     readers = {wanted: name for name, c in constraints.items() for wanted in c._names}
@@ -47,12 +59,13 @@ class Doubts:
     """Each doubt is looked into for a while, and then dropped, so that later steps pay nothing."""
 
     def __init__(self, constraints: Mapping[str, Constraint]) -> None:
-        self._logits = {
-            name: _Logits(name, alias)
+        self._aliases = {
+            name: alias
             for name, c in constraints.items()
             if isinstance(c, Comparison) and c._rate._classifies
             if (alias := c._aliases.get("logits", "logits"))
         }
+        self._logits = {name: _Logits(name, alias) for name, alias in self._aliases.items()}
         self._positions = {
             name: _Positions(name, c)
             for name, c in constraints.items()
@@ -64,6 +77,7 @@ class Doubts:
     def pooled(self) -> Iterator[None]:
         """Judge the batches of a loader together, since any one of them may be lopsided."""
         self._is_one_pass = True
+        self._doubt_again()
         try:
             yield
         finally:
@@ -73,6 +87,10 @@ class Doubts:
     def consider(
         self, inputs: Mapping[str, Any], measurements: Mapping[str, Measurement], trains: bool
     ) -> None:
+        if not trains and not self._is_one_pass:
+            sizes = (columns.shape_of(inputs.get(alias)) for alias in self._aliases.values())
+            if any(math.prod(shape or ()) >= _ENOUGH for shape in sizes):
+                self._doubt_again()
         for name, logits in list(self._logits.items()):
             if logits.settle(inputs, trains, self._is_one_pass):
                 del self._logits[name]
@@ -80,20 +98,29 @@ class Doubts:
             if self._positions[name].settle(inputs, measurements[name]):
                 del self._positions[name]
 
+    def _doubt_again(self) -> None:
+        """Code for evaluation is not the code for training, and may differ by a sigmoid."""
+        for name, alias in self._aliases.items():
+            if name not in self._logits or self._logits[name].were_right:
+                self._logits[name] = _Logits(name, alias, were_right=True)
+
 
 class _Logits:
     """Whether the logits have been through a sigmoid or a softmax already."""
 
-    def __init__(self, name: str, alias: str) -> None:
-        self._name, self._alias = name, alias
+    def __init__(self, name: str, alias: str, were_right: bool = False) -> None:
+        self._name, self._alias, self.were_right = name, alias, were_right
         self._batches, self._low, self._high = 0, math.inf, -math.inf
 
     def settle(self, inputs: Mapping[str, Any], trains: bool, waits: bool) -> bool:
-        logits = inputs.get(self._alias)
+        logits: Any = inputs.get(self._alias)
+        if trains and self.were_right:
+            return True
         self._batches += trains
         # Looking is a read from the device, so training does it at batches 1, 2, 4, 8, ...
-        if not isinstance(logits, Tensor) or (trains and self._batches & (self._batches - 1)):
+        if logits is None or (trains and self._batches & (self._batches - 1)):
             return False
+        logits = columns.numbers("logits", logits)
         values = logits.detach().float()
         if not len(finite := values[values.isfinite()]):
             return False
@@ -112,7 +139,8 @@ class _Logits:
 
     def judge_range(self) -> bool:
         """Warn if the values so far lie on both sides of a probability of one half."""
-        half = 0.5 if self._high > 0 else math.log(0.5)
+        # A model of a rare event may have only negative logits.
+        half = 0.5 if self._high > 0 or self.were_right else math.log(0.5)
         return self._low < half < self._high and self._warn()
 
     def _warn(self) -> bool:
@@ -163,7 +191,8 @@ class _Positions:
         if not value.dim() or len(value) < 2:
             return False
         names = inputs if self._constraint._signature.takes_all else self._constraint._names
-        sizes = [len(x) for n in names if isinstance(x := inputs.get(n), Tensor) and x.dim()]
+        given = [x for n in names if isinstance(x := inputs.get(n), Tensor) and x.dim()]
+        sizes = [size for x in given for size in (len(x), x.numel())]
         # A callable without inputs may draw its own rows. A few noisy means would look the same.
         return len(value) in sizes if sizes else len(value) >= _READINGS
 

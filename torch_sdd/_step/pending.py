@@ -66,6 +66,11 @@ class Pending:
         """The batch whose gradient flowed last."""
         return self._batches[-1]
 
+    @property
+    def is_alone(self) -> bool:
+        """Whether the last batch has had its backward pass, and is not one of several."""
+        return not self.awaits_backward and len(self._batches) < 2
+
     def take(self) -> list[Batch]:
         if self._trap is not None:
             self._trap.remove()

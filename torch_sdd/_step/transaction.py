@@ -97,10 +97,10 @@ class Transaction:
             total = (total - total.detach()) + exact
         batch.total = total.detach()
         batch.checks.append(batch.total)
+        if pushes and not self._duals_held:
+            self.bypass.on_augment(total, self.steps, self.pending.is_alone)
         if total.requires_grad:
             self.pending.watch(total, batch)
-        if pushes and not self._duals_held:
-            self.bypass.on_augment(total, self.steps)
         return total
 
     def step(self, closure: Closure | None) -> Any:
@@ -129,6 +129,7 @@ class Transaction:
         self.watchdog.skipped += self._announced
         self._announced = self._is_scaled = True
         self.pending.expect_skip()
+        self.bypass.before_step(self.steps)
 
     def complete(self, loss: Tensor | None) -> Batch:
         """Add the constraints' gradients to those that a plain `loss.backward()` left."""
