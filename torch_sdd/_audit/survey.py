@@ -41,6 +41,7 @@ class Survey:
         self.constraints, self.measure, self.passes = constraints, measure, passes
         self._limits = limits  # Whether confidence limits will be asked for.
         self._joined: set[str] | None = None
+        self._irregular: set[str] = set()  # Those that must be joined, and not only may be.
         self.copies: dict[str, int] = {}  # How many ranks read the very same rows.
         self.fixed: set[str] = set()  # Those that depend on the weights alone.
 
@@ -97,6 +98,7 @@ class Survey:
         return torch.equal(*found)
 
     def _classify(self, sheet: "_Sheet") -> None:
+        self._irregular = sheet.irregular
         self._joined, ranks = set(sheet.irregular), self.passes.ranks.count
         for name, totals in sheet.totals.items():
             is_steady = (totals.highest == totals.lowest)[totals.moments[1] > 0].all()
@@ -118,7 +120,7 @@ class Survey:
             )
             level = _level(name, constraint, inputs)
         except CannotJoin:
-            if name in sheet.irregular:
+            if name in self._irregular:
                 raise ValueError(
                     f"constraint {name!r} is not a mean over rows, or does not show it, and its "
                     "batches differ in more than their rows, "
@@ -126,7 +128,7 @@ class Survey:
                     "weight=count) for a mean over tokens, or use rates.Mean or ForAll."
                 ) from None
             level = None
-        if level is None and name not in sheet.irregular:
+        if level is None and name not in self._irregular:
             return pooled  # The callable takes only one batch at a time.
         if level is None or not np.isfinite(level).all():
             raise NotFinite(
