@@ -28,6 +28,7 @@ class Objective:
         self._function, self.constraints, self._weights = function, constraints, weights
         self._versions: list[int] = []
         self._point: Tensor | None = None
+        self._is_plain = False
         self.budget = budget
         self.calls = 0
         self.value = self.output = torch.tensor(math.nan)  # The latter has its graph.
@@ -80,7 +81,15 @@ class Objective:
                 self._check_constant(value.detach())
                 self.constraints.forget()
         # The graph is kept, because a constraint may read what the objective computed.
-        grads = graph.gradients(value, None, params)
+        if self._is_plain and value.requires_grad:
+            grads: list[Tensor | None] = list(
+                torch.autograd.grad(value, params, retain_graph=True, allow_unused=True)
+            )
+        else:
+            grads = graph.gradients(value, None, params)
+            # That pass has shown what the graph needs, and its precautions cost time.
+            is_cast = torch.is_autocast_enabled(value.device.type)
+            self._is_plain = value.requires_grad and not (is_cast or graph.is_opaque(value, params))
         self.grads = [g.to_dense() if g is not None and g.is_sparse else g for g in grads]
         self.output, self.value = value, value.detach().clone()
         self._point, self._versions = self._weights.read(), [p._version for p in params]
