@@ -86,7 +86,6 @@ def gradients(
     params: Sequence[Tensor],
     *,
     alone: bool = True,
-    opaque: bool = False,
 ) -> list[Tensor | None]:
     """∇<direction, output> for each parameter, keeping the graph and `.grad` as they are.
 
@@ -135,9 +134,14 @@ def is_opaque(output: Tensor, params: Sequence[Tensor]) -> bool:
     return _is_opaque(_custom_nodes(output), params)
 
 
-def obstacles(output: Tensor, params: Sequence[Tensor]) -> tuple[bool, bool]:
+def is_dear_to_repeat(output: Tensor, params: Sequence[Tensor]) -> bool:
+    """Whether each extra pass would recompute the forward one, or copy its activations."""
     nodes = _custom_nodes(output)
-    return _is_opaque(nodes, params), any(map(_torch.donates_buffers, nodes))
+    return _is_opaque(nodes, params) or any(map(_torch.donates_buffers, nodes))
+
+
+def has_foreign_functions(output: Tensor) -> bool:
+    return any(map(custom.is_foreign, _nodes(output)))
 
 
 def _is_opaque(nodes: Sequence[Any], params: Sequence[Tensor]) -> bool:

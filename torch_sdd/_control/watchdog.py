@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_sdd import _checks
-from torch_sdd._checks import ConstraintWarning as ConstraintWarning
+from torch_sdd._checks import ConstraintWarning
 from torch_sdd._control.controller import Clock, Controller, Duals
 from torch_sdd._control.history import History
 from torch_sdd._control.rules import DualAscent, UnscaledDualDescent

@@ -15,7 +15,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torch_sdd._arrays import Array, on_host
-from torch_sdd._autodiff import custom, graph
+from torch_sdd._autodiff import graph
 from torch_sdd._search import sparsity
 from torch_sdd._search.flat import FlatBlocks
 
@@ -131,13 +131,13 @@ class _Passes:
 
     def __init__(self, value: Tensor, weights: FlatBlocks, seed: Array, is_sturdy: bool) -> None:
         self._value, self._weights, self._seed = value, weights, seed
-        self._is_custom = any(map(custom.is_foreign, graph._custom_nodes(value)))
+        self._is_custom = graph.has_foreign_functions(value)
         self.is_sturdy = is_sturdy or not self._is_custom
 
     def miss_some_weights(self) -> bool:
         if self._is_custom:  # A trial shows which functions run backward passes of their own.
             graph.gradients(self._value, torch.ones_like(self._value), self._weights.params)
-        return any(graph.obstacles(self._value, self._weights.params))
+        return graph.is_dear_to_repeat(self._value, self._weights.params)
 
     @cached_property
     def witness(self) -> Array:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_sdd._autodiff import graph
 from torch_sdd._search.flat import FlatBlocks
 from torch_sdd._solve.constraints import Constraints
+from torch_sdd._torch import version
 
 
 class OutOfBudget(Exception):
@@ -36,7 +37,7 @@ class Objective:
 
     def is_current(self) -> bool:
         """Whether the last call was at the weights as they are now."""
-        if self._point is None or self._versions != [p._version for p in self._weights.params]:
+        if self._point is None or self._versions != list(map(version, self._weights.params)):
             return False
         return torch.equal(self._point, self._weights.read())  # `.data` goes round the versions.
 
@@ -92,7 +93,7 @@ class Objective:
             self._is_plain = value.requires_grad and not (is_cast or graph.is_opaque(value, params))
         self.grads = [g.to_dense() if g is not None and g.is_sparse else g for g in grads]
         self.output, self.value = value, value.detach().clone()
-        self._point, self._versions = self._weights.read(), [p._version for p in params]
+        self._point, self._versions = self._weights.read(), list(map(version, params))
 
     def _check_constant(self, value: Tensor) -> None:
         """A constant asks for any feasible point. A value that merely lost its graph is a bug."""

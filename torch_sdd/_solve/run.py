@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from torch_sdd import _checks
+from torch_sdd._checks import ConstraintWarning
 from torch_sdd._control.rules import ScaledDualDescent, UnscaledDualDescent
 from torch_sdd._control.staged import Staged
-from torch_sdd._control.watchdog import ConstraintWarning
 from torch_sdd._optimizer import ConstrainedOptimizer
 from torch_sdd._problem.declare import Constraint, Term
+from torch_sdd._progress import progress_bar
 from torch_sdd._search.flat import FlatBlocks
 from torch_sdd._solve import precision, snapshot
 from torch_sdd._solve.constraints import Constraints
@@ -304,14 +305,10 @@ def _check_problem(optimizer: ConstrainedOptimizer, weights: FlatBlocks) -> None
 
 @contextmanager
 def _progress_bar(wanted: bool, budget: int) -> Iterator[Report]:
-    if not wanted:
-        yield lambda now, calls: None
-        return
-    try:
-        from tqdm.auto import tqdm
-    except ImportError:
-        raise ImportError("progress=True needs tqdm. Install it with `pip install tqdm`.") from None
-    with tqdm(total=budget, unit="eval", desc="solve") as bar:
+    with progress_bar(wanted, total=budget, unit="eval", desc="solve") as bar:
+        if bar is None:
+            yield lambda now, calls: None
+            return
 
         def report(now: Snapshot, calls: int) -> None:
             figures = ("objective", "violation", "stationarity")

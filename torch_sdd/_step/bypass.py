@@ -41,7 +41,7 @@ class Bypass:
         if _is_watched(steps):
             self._check_shards()
 
-    def after_step(self) -> None:
+    def after_step(self, had_one_backward: bool) -> None:
         """Warn if `.grad` is no longer what the backward pass left, nor a multiple of it."""
         noted, self._gradients = self._gradients, []
         pairs = [
@@ -49,7 +49,7 @@ class Bypass:
             for p, grad, old in noted
             if p.grad is not None and p.grad is not grad and not p.grad.is_sparse
         ]
-        if not pairs:
+        if not pairs or not had_one_backward:
             return
         old, new = (torch.cat([x.cpu() for x in column]) for column in zip(*pairs, strict=True))
         if old @ new < 0.999 * old.norm() * new.norm():

@@ -7,7 +7,6 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 from torch.optim import LBFGS, SGD, Optimizer
-from torch.utils._pytree import tree_map_only
 
 from torch_sdd import _checks
 from torch_sdd._autodiff import graph
@@ -19,6 +18,7 @@ from torch_sdd._step.backup import Backup
 from torch_sdd._step.pack import Pack, Proposal
 from torch_sdd._step.pending import Batch
 from torch_sdd._step.step_rules import LipschitzStep
+from torch_sdd._trees import map_tensors
 from torch_sdd.prox._block import apply
 from torch_sdd.prox._registry import is_builtin, operator_of
 
@@ -148,7 +148,7 @@ class Sweep:
         # Adam has now counted a step, so the first real one must start from nothing again.
         # The zeros tell a load whether real values have since been written over them.
         for entry in base.state.values():
-            entry.update(tree_map_only(Tensor, torch.zeros_like, dict(entry)))
+            entry.update(map_tensors(torch.zeros_like, dict(entry)))
         self.state_is_placeholder = bool(base.state)
         return True
 

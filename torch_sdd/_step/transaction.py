@@ -308,7 +308,7 @@ class Transaction:
         self.guard.streak, self.idle_closures = 0, 0
         losses = [batch.loss for batch in batches if batch.loss is not None]
         self.latest = Record(losses, proposals, regulariser, stationarity)
-        self.bypass.after_step()
+        self.bypass.after_step(evaluation.runs == 1)
         self.watchdog.note(batches[-1].tallies, clock, may_read=self.guard.policy != "ignore")
 
     def _end_stages(
@@ -335,10 +335,11 @@ class Evaluation:
         self._transaction, self._closure, self._base = transaction, closure, transaction.base
         self.returned: Any = None
         self.batches: list[Batch] = []
-        self._augmented = False
+        self.runs, self._augmented = 0, False
         self._marks: list[tuple[Tensor, int]] = []
 
     def run(self) -> None:
+        self.runs += 1
         if self._closure is not None:
             self._marks = self._gradient_marks()
             with torch.enable_grad():
