@@ -137,8 +137,8 @@ def test_names_do_not_change_the_path(count, seed):
 
 @pytest.mark.parametrize("count", [1, 12, 40])
 def test_a_step_takes_at_most_three_extra_backward_passes(count, monkeypatch):
-    passes, real = [], graph.gradients
-    monkeypatch.setattr(graph, "gradients", lambda *a, **k: (passes.append(1), real(*a, **k))[1])
+    passes, real = [], graph.summaries
+    monkeypatch.setattr(graph, "summaries", lambda *a, **k: (passes.append(1), real(*a, **k))[1])
     x, opt = walls(count, named=True)
     per_step = []
     for _ in range(150):

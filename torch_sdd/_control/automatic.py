@@ -140,8 +140,9 @@ class Automatic(Controller[Rows, Scales]):
             state = State(rows._replace(estimate=estimate, start=start), found, history)
             return state, self.force(state, sample)
 
-        # A run of unknown length hurries through its short funnel, and may then be a long one.
-        haste = min(tuned.funnel_steps / funnel, tuned.limit) if clock.total_steps or left else 1.0
+        # A run of unknown length has time, except for rows that its funnel visits only a few times.
+        hurries = clock.total_steps or (left and sample.kinds is not None)
+        haste = min(tuned.funnel_steps / funnel, tuned.limit) if hurries else 1.0
         is_news = found.probed_at == clock.step or sample.kinds is not None
         if is_news or clock.step < opened + REVIEW or clock.step % REVIEW == 0:
             rows = self._review(state, estimate, sample, clock, left, haste)

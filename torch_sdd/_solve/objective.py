@@ -89,7 +89,8 @@ class Objective:
         else:
             grads = graph.gradients(value, None, params)
             # That pass has shown what the graph needs, and its precautions cost time.
-            is_cast = torch.is_autocast_enabled(value.device.type)
+            kind = value.device.type
+            is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
             self._is_plain = value.requires_grad and not (is_cast or graph.is_opaque(value, params))
         self.grads = [g.to_dense() if g is not None and g.is_sparse else g for g in grads]
         self.output, self.value = value, value.detach().clone()

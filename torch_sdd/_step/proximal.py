@@ -51,7 +51,7 @@ _strides: WeakIdKeyDictionary = WeakIdKeyDictionary()
 _before: WeakIdKeyDictionary = WeakIdKeyDictionary()
 _STRIDE = "prox_stride"
 _WATCHED = 4096
-_NEAR = 8.0  # A base whose longest step is within this factor of lr is taken at its word.
+_NEAR = 8.0  # A base whose longest step is at least lr over this is taken at its word.
 
 
 def check_block(base: optim.Optimizer, group: _Group, index: int) -> None:
@@ -183,7 +183,8 @@ def _step_size(base: optim.Optimizer, group: _Group) -> Tensor | float:
     if not strides or not _is_measured(base):
         return lr
     longest = torch.stack([x.to(strides[0].device) for x in strides]).amax()
-    is_near = (longest == 0) | ((longest * _NEAR > 1) & (longest < _NEAR))
+    # A prox step that is too short only slows the approach to rest. One too long wipes weights out.
+    is_near = (longest == 0) | (longest * _NEAR > 1)
     return lr * metric.readable(torch.where(is_near, 1.0, longest))
 
 
