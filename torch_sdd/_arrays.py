@@ -1,8 +1,9 @@
-"""One body of arithmetic for numpy arrays and for tensors.
+"""One body of arithmetic for numpy arrays, numpy scalars and tensors.
 
-An operation on a few numbers costs a quarter as much in numpy as in torch. So duals on the CPU
-are numpy views, and duals on an accelerator stay there as tensors, where no read has to wait.
-Code that serves both uses operators, `abs`, `sum`, `clip` and the functions here.
+An operation on a few numbers costs a quarter as much in numpy as in torch, and on a scalar a
+sixth of that again. So duals on the CPU are numpy views, or scalars if there is one component.
+Duals on an accelerator stay there as tensors, where no read has to wait. Code that serves all
+three uses operators, `abs`, `sum` and the functions here, and neither `len` nor an index.
 """
 
 from collections.abc import Sequence
@@ -10,26 +11,49 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
+from torch.utils.dlpack import to_dlpack  # type: ignore[attr-defined]
 
 Array = Any
-"""A numpy array or a tensor, of one dimension unless it is said otherwise."""
+"""A numpy array or a tensor, of one dimension unless it is said otherwise; or a numpy scalar."""
 
-_NUMPY = frozenset({np.ndarray, np.float32, np.float64, float})  # Faster to test than Tensor.
+SCALARS = frozenset({np.float32, np.float64})
+_NUMPY = SCALARS | {ndarray, float}  # Faster to test than Tensor.
+# Before numpy 2, a Python number widens a float32 scalar, though not an array.
+_SCALARS_KEEP_PRECISION = type(np.float32(1) * 1.0) is np.float32
+
+
+class _Exported:
+    """A tensor's memory, without the checks for other devices that double the cost of a view."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._tensor = tensor.resolve_neg() if tensor.is_neg() else tensor
+
+    def __dlpack__(self, **_: Any) -> Any:
+        return to_dlpack(self._tensor)
 
 
 def shared_with_numpy(tensor: Tensor) -> Array:
     """A view of a tensor on the CPU. A tensor elsewhere is returned as it is: nothing is read."""
-    return np.from_dlpack(tensor.resolve_neg()) if tensor.is_cpu else tensor
+    return np.from_dlpack(_Exported(tensor)) if tensor.is_cpu else tensor
+
+
+def only_component(array: Array) -> Array:
+    """`array` without its last dimension, which has one entry, where that makes it cheaper."""
+    return array.T[0] if type(array) is ndarray and _SCALARS_KEEP_PRECISION else array
 
 
 def as_tensor(array: Array) -> Tensor:
-    return torch.from_numpy(array) if type(array) is np.ndarray else torch.as_tensor(array)
+    """A scalar becomes a vector of one component."""
+    if type(array) is ndarray:
+        return torch.from_numpy(array)
+    return array if isinstance(array, Tensor) else torch.from_numpy(np.array([array]))
 
 
 def on_host(array: Array) -> Array:
     """In numpy and float64. This waits for an accelerator, which an ordinary step must not."""
-    return np.asarray(array.cpu() if isinstance(array, Tensor) else array, dtype=np.float64)
+    return np.atleast_1d(np.asarray(array.cpu() if isinstance(array, Tensor) else array, float))
 
 
 def like(values: Any, model: Array) -> Array:
@@ -42,22 +66,33 @@ def like(values: Any, model: Array) -> Array:
 
 
 def full_like(model: Array, value: float) -> Array:
+    if type(model) in SCALARS:
+        return type(model)(value)
     return (torch if isinstance(model, Tensor) else np).full_like(model, value)
 
 
 def maximum(array: Array, floor: Array | float) -> Array:
-    return np.maximum(array, floor) if type(array) in _NUMPY else array.clamp(min=floor)
+    if (kind := type(array)) in SCALARS and type(floor) is not ndarray:
+        return array if array >= floor or array != array else kind(floor)
+    return np.maximum(array, floor) if kind in _NUMPY else array.clamp(min=floor)
 
 
 def minimum(array: Array, ceiling: Array | float) -> Array:
-    return np.minimum(array, ceiling) if type(array) in _NUMPY else array.clamp(max=ceiling)
+    if (kind := type(array)) in SCALARS and type(ceiling) is not ndarray:
+        return array if array <= ceiling or array != array else kind(ceiling)
+    return np.minimum(array, ceiling) if kind in _NUMPY else array.clamp(max=ceiling)
 
 
 def sign(array: Array) -> Array:
-    return np.sign(array) if type(array) in _NUMPY else array.sign()
+    if (kind := type(array)) in SCALARS:
+        return kind(1.0) if array > 0.0 else kind(-1.0) if array < 0.0 else array
+    return np.sign(array) if kind in _NUMPY else array.sign()
 
 
 def where(condition: Array, chosen: Array | float, otherwise: Array | float) -> Array:
+    if type(condition) is np.bool_ and type(chosen) is not ndarray is not type(otherwise):
+        picked, other = (chosen, otherwise) if condition else (otherwise, chosen)
+        return picked if isinstance(picked, np.generic) else type(other)(picked)
     return (torch if isinstance(condition, Tensor) else np).where(condition, chosen, otherwise)
 
 
@@ -67,7 +102,7 @@ def ratio(total: Array, weight: Array) -> Array:
 
 
 def norm(array: Array) -> Array:
-    return array.dot(array) ** 0.5
+    return abs(array) if type(array) in SCALARS else array.dot(array) ** 0.5
 
 
 def add_product(base: Array, factor: Array | float, array: Array, scale: float = 1.0) -> Array:

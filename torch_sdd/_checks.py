@@ -1,4 +1,4 @@
-"""Argument checks whose errors name the argument and quote the bad value; and warnings."""
+"""Checks whose errors name the argument and quote the bad value; and warnings."""
 
 import inspect
 import math
@@ -40,6 +40,11 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
             f"{name} must be one of {sorted(options)}, got {value!r}.{suggestion(value, options)}"
         )
     return value
+
+
+def is_due(count: int) -> bool:
+    """Whether `count` is 0, 1, 2, 4, 8, ...: the turns of a check too dear for every step."""
+    return not count & (count - 1)
 
 
 def suggestion(word: Any, options: Collection[str]) -> str:

@@ -161,7 +161,7 @@ class ConstrainedOptimizer(Optimizer):
             closure: Zeroes the gradients, computes the loss, calls `augment` and `backward`,
                 and returns the value, which `step` returns in turn.
         """
-        if _torch.hooks(self, "step_pre") or _torch.hooks(self, "step_post"):
+        if _torch.may_have_step_hooks(self):
             return self._step_with_hooks(closure)
         return self._step(closure)
 

@@ -44,6 +44,14 @@ def norms(tensors: Sequence[Tensor]) -> list[Tensor]:
     return list(together(list(tensors)) if together else map(torch.linalg.vector_norm, tensors))
 
 
+def flattened(tensors: list[Tensor]) -> Tensor:
+    """Dense tensors end to end, in one call."""
+    try:
+        return torch._C._nn.flatten_dense_tensors(tensors)
+    except AttributeError:
+        return torch.cat([tensor.reshape(-1) for tensor in tensors])
+
+
 def version(tensor: Tensor) -> int:
     """Changes whenever `tensor` is written to; and on every call, if that cannot be told."""
     found = getattr(tensor, "_version", None)
@@ -63,6 +71,13 @@ def hooks(optimizer: Optimizer, event: str) -> list[Callable[..., Any]]:
         message = f"torch {torch.__version__} hides its {event} hooks, which will not be called."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return list(found.values()) if found else []
+
+
+def may_have_step_hooks(optimizer: Optimizer) -> bool:
+    try:
+        return bool(optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks)
+    except AttributeError:
+        return True
 
 
 def mend_unpickled(optimizer: Optimizer) -> None:

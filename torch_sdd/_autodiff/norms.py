@@ -1,5 +1,6 @@
 """Gradient norms, which serve both the check for NaN and the stationarity report."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -9,6 +10,20 @@ from torch_sdd import _torch
 from torch_sdd._sharding import is_sharded, whole
 
 _LARGE = 1 << 16
+_FEW = 1 << 18  # On the CPU, copying this many elements costs less than a call for each tensor.
+
+
+def of_gradients(params: Sequence[Tensor]) -> list[Tensor]:
+    """Norms whose `total` is that of the gradients of `params`."""
+    grads = [grad for p in params if (grad := p.grad) is not None]
+    is_local = grads and type(grads[0]) is Tensor and grads[0].is_cpu and not grads[0].is_sparse
+    if is_local and sum(map(Tensor.numel, grads)) <= _FEW:
+        try:
+            flat = _torch.flattened(grads)
+        except RuntimeError:  # Others are sparse, sharded or on another device.
+            return norms(grads)
+        return [flat.dot(flat).sqrt() if flat.dtype is torch.float32 else norm(flat)]
+    return norms(grads)
 
 
 def norms(grads: Sequence[Tensor]) -> list[Tensor]:
@@ -32,6 +47,13 @@ def stacked(parts: Sequence[Tensor]) -> Tensor:
         return torch.stack(list(parts))
     except RuntimeError:  # The model spans several devices.
         return torch.stack([part.to(parts[0].device) for part in parts])
+
+
+def are_finite(parts: Sequence[Tensor]) -> bool:
+    """Whether these numbers all are, in one read from the device."""
+    if len(parts) == 2 and parts[0].is_cpu:
+        return math.isfinite((parts[0] - parts[1]).item())
+    return not parts or all(map(math.isfinite, stacked(parts).tolist()))
 
 
 def total(parts: Sequence[Tensor]) -> Tensor:

@@ -28,28 +28,26 @@ class Pace(NamedTuple):
     sampled: tuple[float, ...] = ()
     motion: Tensor | None = None
 
-    def rates(self, base: Optimizer) -> list[float]:
-        """Each block's learning rate, without waiting for an accelerator. None counts as 1."""
-        rates = []
-        for k, group in enumerate(base.param_groups):
-            lr = group.get("lr")
-            if type(lr) is not float and isinstance(lr, Tensor) and not lr.is_cpu:
-                lr = self.sampled[k] if k < len(self.sampled) else 0.0
-            rates.append(1.0 if lr is None else float(lr))
-        return rates
+    def updated(self, base: Optimizer, *, may_wait: bool = False) -> "Pace":
+        """With each block's learning rate as it is now. None counts as 1.
 
-    def with_rates(self, rates: list[float]) -> "Pace":
+        A rate on an accelerator is read only if `may_wait`.
+        """
+        rates, known = [], self.sampled
+        for k, group in enumerate(base.param_groups):
+            if type(lr := group.get("lr")) is not float:
+                if isinstance(lr, Tensor) and not (lr.is_cpu or may_wait):
+                    lr = known[k] if k < len(known) else 0.0
+                lr = 1.0 if lr is None else float(lr)
+            rates.append(lr)
+        if tuple(rates) == known:
+            return self
         peaks = (*map(max, rates, self.peaks), *rates[len(self.peaks) :])
         return Pace(peaks, tuple(rates), self.motion)
 
-    def resampled(self, base: Optimizer) -> "Pace":
-        """With the rates as they are now, even if reading them is a wait."""
-        given = [group.get("lr") for group in base.param_groups]
-        return self.with_rates([1.0 if lr is None else float(lr) for lr in given])
-
     def after(self, base: Optimizer, before: Tensor) -> "Pace":
         """With the step that `base` has taken since `watch` returned `before`."""
-        lr = max(self.rates(base))
+        lr = max(self.updated(base).sampled)
         if not lr > 0:
             return self
         new = torch.stack([before[0], (before[1] - watch(base)[1]) / lr])

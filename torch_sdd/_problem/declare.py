@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_sdd import _checks
 from torch_sdd._problem.observation import (
+    PRECISE,
     InputError,
     Measurement,
     MissingInput,
@@ -172,11 +173,14 @@ class Constraint:
                 picked[name] = inputs[alias]
         return picked
 
-    def _observe(self, name: str, inputs: Mapping[str, Any]) -> Observation | None:
+    def _observe(self, name: str, inputs: Mapping[str, Any]) -> Observation | Tensor | None:
+        """The sum of the terms. A lone one that needs no conversion stays a tensor."""
         for wanted in self._signature.required:
             if wanted not in inputs:
                 raise MissingInput(wanted)
         results = [term(inputs) for term in self._terms]
+        if len(results) == 1 and type(results[0]) is Tensor and results[0].dtype in PRECISE:
+            return results[0]
         terms = [as_observation(name, result) for result in results if result is not None]
         if len(terms) < len(results):
             return None

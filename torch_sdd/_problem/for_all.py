@@ -70,7 +70,8 @@ class ForAll(Constraint):
         return Vanishing() if isinstance(self.constraint, Equality) else NonPositive()
 
     def _observe(self, name: str, inputs: Mapping[str, Any]) -> Counted | None:
-        observation = self.constraint._observe(name, inputs)
+        found = self.constraint._observe(name, inputs)
+        observation = Observation(found) if isinstance(found, Tensor) else found
         if observation is None or not observation.value.numel():
             return None
         h, true, weight = self._by_row(name, observation, inputs)

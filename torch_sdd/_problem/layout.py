@@ -68,6 +68,22 @@ class Layout:
         self.size = sum(slot.size for slot in self.slots.values())
         self.kinds = sum(slot.kinds for slot in self.slots.values())
         self.indexed = any(slot.indexed for slot in self.slots.values())
+        self.is_single = self.size == 1 and not self.indexed
+
+    def pack_bare(self, measurements: Mapping[str, Measurement]) -> tuple[Tensor, Reading] | None:
+        """`pack`, if all the constraints, and no others, gave bare tensors like their last."""
+        values = []
+        for name, shape, indexed, dtype in self.slots.values():
+            found = measurements.get(name)
+            if found is None or not found.is_bare or indexed or found.shape != shape:
+                return None
+            if found.value.dtype is not dtype or found.value.device != self.device:
+                return None
+            values.append(found.value)
+        if len(values) < len(measurements):
+            return None
+        value = self._joined(values)
+        return value, Reading(_level(value))
 
     def fits(self, measurements: Mapping[str, Measurement]) -> bool:
         """Whether these need no other layout. Raises for a constraint that has changed shape."""
@@ -84,11 +100,10 @@ class Layout:
     def pack(self, measurements: Mapping[str, Measurement]) -> tuple[Tensor, Reading]:
         """The differentiable values as one vector, and their reading."""
         found = [measurements.get(name) or self._absent(name) for name in self.slots]
-        values, _, exacts, given, _, fresh, _, _ = zip(*found, strict=True)
+        values, _, exacts, given, _, fresh, *_ = zip(*found, strict=True)
         value = self._joined(values)
         if _are_none(exacts):
-            # `lambda: w` or `lambda: w[0]` is the weights themselves, which are about to move.
-            level = value.detach().clone() if _torch.may_be_a_leaf(value) else value.detach()
+            level = _level(value)
         else:
             level = self._joined([m.value.detach() if m.exact is None else m.exact for m in found])
         weight = stale = indices = None
@@ -191,6 +206,11 @@ class Layout:
         slot = self.slots[name]
         zeros = torch.zeros(0 if slot.indexed else slot.size, dtype=self.dtype, device=self.device)
         return Measurement(zeros, slot.shape, None, zeros, zeros.long() if slot.indexed else None)
+
+
+def _level(value: Tensor) -> Tensor:
+    # `lambda: w` or `lambda: w[0]` is the weights themselves, which are about to move.
+    return value.detach().clone() if _torch.may_be_a_leaf(value) else value.detach()
 
 
 def _are_none(parts: Sequence[Tensor | None]) -> bool:

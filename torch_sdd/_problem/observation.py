@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torch_sdd._sharding import whole
 
+PRECISE = (torch.float32, torch.float64)
+
 
 @dataclass(eq=False)
 class Observation:
@@ -112,6 +114,7 @@ class Measurement(NamedTuple):
     """One evaluation of a constraint. `value` has the user's shape, and the rest is flat.
 
     `shape` is that of all the constraint's components, of which `indices` picks these.
+    `is_bare` says that the callable returned a tensor, and so has nothing in the other fields.
     """
 
     value: Tensor
@@ -122,6 +125,7 @@ class Measurement(NamedTuple):
     fresh: bool = True
     rows: Rows | None = None
     moving: Tensor | None = None
+    is_bare: bool = False
 
     @property
     def reading(self) -> Reading:
@@ -196,10 +200,14 @@ def as_real(observation: Observation) -> Observation:
     return replace(observation, value=pairs(value), exact=exact, weight=weight)
 
 
-def checked(name: str, observation: Observation, size: int | None) -> Measurement:
+def checked(name: str, observation: Observation | Tensor, size: int | None) -> Measurement:
     """Check an observation's fields against each other."""
+    if not isinstance(observation, Observation):
+        if size is None and observation.numel():
+            return Measurement(observation, tuple(observation.shape), is_bare=True)
+        observation = Observation(observation)
     value = whole(observation.value)
-    if value.dtype not in (torch.float32, torch.float64):
+    if value.dtype not in PRECISE:
         value = value.float()
     if not value.numel():
         raise ValueError(

@@ -43,6 +43,8 @@ class Bypass:
 
     def after_step(self, had_one_backward: bool) -> None:
         """Warn if `.grad` is no longer what the backward pass left, nor a multiple of it."""
+        if not self._gradients:
+            return
         noted, self._gradients = self._gradients, []
         pairs = [
             (old, _sample(p.grad))
@@ -116,7 +118,7 @@ class Bypass:
 
 
 def _is_watched(steps: int) -> bool:
-    return steps < _EARLY and steps & (steps - 1) == 0
+    return steps < _EARLY and _checks.is_due(steps)
 
 
 def _sample(tensor: Any) -> Tensor:

@@ -87,6 +87,8 @@ class Doubts:
     def consider(
         self, inputs: Mapping[str, Any], measurements: Mapping[str, Measurement], trains: bool
     ) -> None:
+        if trains and not (self._logits or self._positions):
+            return
         if not trains and not self._is_one_pass:
             sizes = (columns.shape_of(inputs.get(alias)) for alias in self._aliases.values())
             if any(math.prod(shape or ()) >= _ENOUGH for shape in sizes):
@@ -118,7 +120,7 @@ class _Logits:
             return True
         self._batches += trains
         # Looking is a read from the device, so training does it at batches 1, 2, 4, 8, ...
-        if logits is None or (trains and self._batches & (self._batches - 1)):
+        if logits is None or (trains and not _checks.is_due(self._batches)):
             return False
         logits = columns.numbers("logits", logits)
         values = logits.detach().float()

@@ -1,4 +1,4 @@
-"""A step's evaluations of the problem: the first, and any more that its sweep asks for."""
+"""A step's evaluations of the closure: the first, and any more that its sweep asks for."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -7,12 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_sdd import _torch
-from torch_sdd._arrays import as_tensor
-from torch_sdd._autodiff import graph, norms
-from torch_sdd._step import taming
+from torch_sdd._autodiff import graph
 from torch_sdd._step.pending import Batch
 from torch_sdd._step.reader import scalar_or_none
-from torch_sdd._step.sweep import Stationarity
 
 if TYPE_CHECKING:
     from torch_sdd._step.transaction import Transaction
@@ -21,7 +18,7 @@ Closure = Callable[[], Any]
 
 
 class Evaluation:
-    """Runs the user's closure for a sweep, and makes sure that `.grad` then holds ∇K."""
+    """K(x, μ) at this step's μ and ρ. After each run of the closure, `.grad` holds ∇K."""
 
     def __init__(self, transaction: "Transaction", closure: Closure | None) -> None:
         self._transaction, self._closure, self._base = transaction, closure, transaction.base
@@ -31,32 +28,18 @@ class Evaluation:
         self._marks: list[tuple[Tensor, int]] = []
 
     def run(self) -> None:
+        assert self._closure is not None
         self.runs += 1
-        if self._closure is not None:
-            self._marks = self._gradient_marks()
-            with torch.enable_grad():
-                self.returned = self._closure()
+        self._marks = self._gradient_marks()
+        with torch.enable_grad():
+            self.returned = self._closure()
         self.batches = self._transaction.pending.take()
         self._augmented = bool(self.batches)
         if not self._augmented and not self._declined():
             self.batches = [self._transaction.complete(scalar_or_none(self.returned, self._base))]
 
-    def check(self) -> Stationarity:
-        """Stop at a batch that is not finite. Returns the gradients' norms, block by block."""
-        groups = self._base.param_groups
-        lengths = [norms.norms([p.grad for p in g["params"] if p.grad is not None]) for g in groups]
-        self._transaction.guard.check(self.batches, lengths)
-        return lengths
-
-    def tame(self, lengths: Stationarity) -> None:
-        """Rein in the gradient while automatic mode pushes on a base that has no bound itself."""
-        for pack, proposal in self.batches[-1].proposals.items():
-            usual = pack.controller.loss_gradient(proposal.view.shared)
-            if usual is not None and taming.applies_to(self._base):
-                taming.tame(self._base, lengths, usual, as_tensor(proposal.force).any())
-                return
-
     def value(self) -> Tensor:
+        """K at the point of the last evaluation."""
         returned, last = scalar_or_none(self.returned, self._base), self.batches[-1]
         if returned is None:
             raise TypeError(
@@ -69,14 +52,17 @@ class Evaluation:
         return torch.where(bare, last.total, returned) if self._augmented else last.total
 
     def evaluate(self) -> Tensor:
+        """Run the closure again, and return K, which may be NaN."""
         self.run()
         return self.value()
 
     def refresh(self) -> None:
+        """Run the closure again, at a point where K must be finite."""
         self.run()
-        self.tame(self.check())
+        self._transaction.check_gradients(self.batches)
 
     def coefficients(self) -> tuple[dict[str, Tensor], dict[str, float]]:
+        """Each constraint's μ and ρ."""
         found = self._transaction.standings()
         offsets = {name: standing.shaped(standing.duals.offset) for name, standing in found.items()}
         return offsets, {name: standing.rho for name, standing in found.items()}
@@ -84,8 +70,6 @@ class Evaluation:
     def _declined(self) -> bool:
         """Whether the closure passed over its batch or its backward pass, as Lightning's may."""
         transaction = self._transaction
-        if self._closure is None:
-            return False
         grads = [p.grad for p in graph.trainable(self._base) if p.grad is not None]
         if self.returned is None and not grads:
             return True

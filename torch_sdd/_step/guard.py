@@ -1,7 +1,5 @@
 """What happens to a batch that is not finite."""
 
-import math
-
 from torch import Tensor
 
 from torch_sdd import _checks
@@ -23,14 +21,12 @@ class Guard:
 
     def check(self, batches: list[Batch], gradient_norms: list[list[Tensor]]) -> None:
         """Raise `NonFinite` unless all is finite. This is an ordinary step's one host read."""
-        if self.policy == "ignore":
-            return
         parts: list[Tensor] = []
         for batch in batches:
             parts += batch.checks
         for block in gradient_norms:
             parts += block
-        if parts and not all(map(math.isfinite, norms.stacked(parts).tolist())):
+        if self.policy != "ignore" and not norms.are_finite(parts):
             raise NonFinite(_culprit(batches))
 
     def check_weights(self, params: list[Tensor]) -> None:

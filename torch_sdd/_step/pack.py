@@ -1,6 +1,8 @@
 """The constraints that share a controller, as one vector with one state."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +26,10 @@ from torch_sdd._problem import regions, statistics
 from torch_sdd._problem.declare import Constraint
 from torch_sdd._problem.layout import Layout, Slot
 from torch_sdd._problem.observation import Measurement, Reading
+from torch_sdd._problem.statistics import Pooled
+
+# A division by a weight of 0, or a batch that is not finite, is dealt with where it matters.
+_quietly = partial(np.errstate, all="ignore")
 
 
 class Packed(NamedTuple):
@@ -41,7 +47,43 @@ class Part(NamedTuple):
     history: History
 
 
-class Proposal(NamedTuple):
+@dataclass(slots=True)
+class Intake:
+    """A pack's part of one batch.
+
+    Attributes:
+        source: The state, laid out for it.
+        value: This rank's values as one vector, with its graph.
+        reading: What the duals see of them, in which each constraint has one of `spans`.
+        measurements: Those that the vector was made of; None if all were bare tensors.
+        pooled: How `value` maps into `reading`, if that joins ranks or repeated indices.
+    """
+
+    pack: "Pack"
+    source: Packed
+    value: Tensor
+    reading: Reading
+    spans: Mapping[str, slice]
+    measurements: Mapping[str, Measurement] | None = None
+    pooled: Pooled | None = None
+
+    def pool(self, pooled: Pooled) -> None:
+        self.pooled, self.reading = pooled, pooled.reading
+
+    def to_local(self, force: Array) -> Tensor:
+        """The weight on each entry of `value`, from that on each component of `reading`."""
+        return as_tensor(force) if self.pooled is None else self.pooled.to_local(as_tensor(force))
+
+    def added_to(self, total: Tensor, force: Array) -> Tensor:
+        """total + <force, value>, in as few nodes of the graph as will do."""
+        if type(force) in _arrays.SCALARS and self.pooled is None and total.is_cpu:
+            return total.add(self.value.squeeze(), alpha=float(force))
+        term = self.to_local(force).dot(self.value)
+        return total + (term if term.device == total.device else term.to(total.device))
+
+
+@dataclass(slots=True)
+class Proposal:
     """A dual update that has been worked out, and not yet stored.
 
     Attributes:
@@ -79,19 +121,29 @@ class Pack:
         """Whether every constraint has been measured."""
         return self.packed is not None and len(self.packed.layout.slots) == len(self.constraints)
 
-    def prepared(
+    def read(
         self, measurements: Mapping[str, Measurement], step: int, others: Sequence[Slot] = ()
-    ) -> Packed | None:
-        """The state, laid out anew if these, or the `others` seen on other ranks, need that."""
-        packed = self.packed
-        if not others and (packed.layout.fits(measurements) if packed else not measurements):
-            return packed
-        slots = [*others, *(Slot.of(name, m) for name, m in measurements.items())]
-        values = [m.value for m in measurements.values()]
-        widest = max(values, key=Tensor.element_size, default=None)
-        device = widest.device if widest is not None else packed and packed.layout.device
-        return self._grown(packed, slots, device or torch.device("cpu"), step)
+    ) -> Intake | None:
+        """This pack's `measurements` as one vector; None while it has never had any.
 
+        The state is laid out anew if they, or the `others` seen on other ranks, need that.
+        """
+        source = self.packed
+        if source and not others and (bare := source.layout.pack_bare(measurements)):
+            return Intake(self, source, *bare, source.layout.spans)
+        if others or not (source.layout.fits(measurements) if source else not measurements):
+            slots = [*others, *(Slot.of(name, m) for name, m in measurements.items())]
+            values = [m.value for m in measurements.values()]
+            widest = max(values, key=Tensor.element_size, default=None)
+            device = widest.device if widest is not None else source and source.layout.device
+            source = self._grown(source, slots, device or torch.device("cpu"), step)
+        if source is None:
+            return None
+        value, reading = source.layout.pack(measurements)
+        spans = source.layout.spans_of(measurements)
+        return Intake(self, source, value, reading, spans, measurements)
+
+    @_quietly()
     def propose(
         self,
         source: Packed,
@@ -103,24 +155,26 @@ class Pack:
     ) -> Proposal:
         """This step's dual update. Nothing is stored. `scatter` is as for `History.after`."""
         controller, probed, passes = self.controller, None, 0
-        raw, (rows, shared, history) = self.view(source, reading, spans)
-        with np.errstate(all="ignore"):
-            sample = Sample(controller.admit(rows, raw.level), *raw[1:])
-            history = history.after(sample.level, sample.weight, sample.stale, scatter)
-            state = State(rows, shared, history)
-            if probe is not None and (request := controller.request(state, sample, clock)):
-                probed = controller.calibrate(state, sample, probe(request), clock)
-                state, passes = state._replace(shared=probed), len(request.directions)
-            view, force = controller.update(state, sample, clock)
+        sample = raw = self._sample(source.layout, reading, spans)
+        rows, shared, history = self._view(source, reading)
+        if (level := controller.admit(rows, raw.level)) is not raw.level:
+            sample = Sample(level, *raw[1:])
+        state = State(rows, shared, history.after(level, raw.weight, raw.stale, scatter))
+        # A scalar has no length from which to make a mask, so it comes with one.
+        is_unmasked = raw.seen is None and type(level) in _arrays.SCALARS
+        masked = Sample(*sample[:5], np.True_, *sample[6:]) if is_unmasked else sample
+        if probe is not None and (request := controller.request(state, masked, clock)):
+            probed = controller.calibrate(state, sample, probe(request), clock)
+            state, passes = state._replace(shared=probed), len(request.directions)
+        view, force = controller.update(state, sample, clock)
         return Proposal(source, reading, spans, raw, view, force, probed, passes)
 
-    def repeat(self, source: Packed, reading: Reading, spans: Mapping[str, slice]) -> Proposal:
+    @_quietly()
+    def repeat(self, intake: Intake) -> Proposal:
         """The force under the duals as they stand."""
-        sample, view = self.view(source, reading, spans)
-        with np.errstate(all="ignore"):
-            return Proposal(
-                source, reading, spans, sample, view, self.controller.force(view, sample)
-            )
+        source, reading, spans = intake.source, intake.reading, intake.spans
+        sample, view = self._sample(source.layout, reading, spans), self._view(source, reading)
+        return Proposal(source, reading, spans, sample, view, self.controller.force(view, sample))
 
     def merged(self, proposals: Sequence[Proposal], batches: int, clock: Clock) -> Proposal:
         """One update for all of a step's batches, from the state as it is now."""
@@ -136,7 +190,7 @@ class Pack:
             source = source._replace(state=source.state._replace(shared=shared))
         scatter = None
         if len(alike) > 1 and not source.layout.indexed:
-            scatter = self._array(statistics.scatter([p.reading for p in alike]))
+            scatter = self._array(statistics.scatter([p.reading for p in alike]), source.layout)
         readings = {
             name: statistics.join(parts, batches)
             for name in source.layout.slots
@@ -156,7 +210,7 @@ class Pack:
         writes: list[tuple[Array, Array]] = []
         if proposal.reading.indices is not None:
             # Written in place, so that an indexed step costs by the batch and not by the size.
-            at = self._array(proposal.reading.indices)
+            at = self._array(proposal.reading.indices, layout)
             for whole, new in zip(
                 (*state.rows, *state.history), (*view.rows, *view.history), strict=True
             ):
@@ -172,30 +226,10 @@ class Pack:
 
         return undo
 
-    def view(
-        self, source: Packed, reading: Reading, spans: Mapping[str, slice]
-    ) -> tuple[Sample, State]:
-        """A reading as the controller takes it, and the state of its components."""
-        (layout, state), array, places = source, self._array, list(spans.values())
-        region = regions.joined([self.constraints[name]._region for name in spans], places)
-        sample = Sample(array(reading.level), region, places, layout.kinds)
-        if reading.weight is not None:
-            weight, stale = (
-                array(reading.weight),
-                None if reading.stale is None else array(reading.stale),
-            )
-            sample = sample._replace(weight=weight, seen=weight != 0, stale=stale)
-        if reading.indices is None:
-            return sample, state
-        kinds, coverage = map(array, layout.kinds_of(reading.indices, spans))
-        at = array(reading.indices)
-        rows, history = _at(state.rows, at), _at(state.history, at)
-        return sample._replace(kinds=kinds, coverage=coverage), State(rows, state.shared, history)
-
+    @_quietly()
     def penalty(self, proposal: Proposal) -> Tensor:
         """What these constraints add to the loss in K."""
-        with np.errstate(all="ignore"):
-            return as_tensor(self.proposed(proposal).penalty(proposal.sample))
+        return torch.as_tensor(self.proposed(proposal).penalty(proposal.sample))
 
     def gap(self, proposal: Proposal) -> float:
         """|h|, with the slack eliminated."""
@@ -213,10 +247,12 @@ class Pack:
         return self.controller.restart_within(state, outcome.steps)
 
     def parts(self, packed: Packed | None) -> dict[str, Part]:
-        """Each constraint's state, which shares memory with the whole."""
+        """Each constraint's state, which may share memory with the whole."""
         if packed is None:
             return {}
         layout, (rows, _, history) = packed
+        if type(history.count) in _arrays.SCALARS:
+            rows, history = (_each(x, lambda a: np.array(a)[..., None]) for x in (rows, history))
         rows, history, found = _each(rows, as_tensor), _each(history, as_tensor), {}
         for name, span in layout.spans.items():
             found[name] = Part(layout.slots[name], _at(rows, span), _at(history, span))
@@ -242,7 +278,9 @@ class Pack:
 
         def joined(pieces: list[Any]) -> Any:
             columns = ([x.to(device, layout.dtype) for x in xs] for xs in zip(*pieces, strict=True))
-            return type(pieces[0])(*(self._own(torch.cat(column, -1)) for column in columns))
+            return type(pieces[0])(
+                *(self._own(torch.cat(column, -1), layout) for column in columns)
+            )
 
         rows, history = ([getattr(parts[n], field) for n in names] for field in ("rows", "history"))
         return Packed(layout, State(joined(rows), shared, joined(history)))
@@ -267,12 +305,39 @@ class Pack:
             parts, shared if len(old) == len(parts) else self.controller.grown(shared), device
         )
 
-    def _array(self, tensor: Tensor) -> Array:
-        return _arrays.shared_with_numpy(tensor) if self.controller.for_minibatches else tensor
+    def _sample(self, layout: Layout, reading: Reading, spans: Mapping[str, slice]) -> Sample:
+        """A reading as the controller takes it."""
+        array, places, (level, weight, indices, stale) = self._array, [*spans.values()], reading
+        region = regions.joined([self.constraints[name]._region for name in spans], places)
+        sample = Sample(array(level, layout), region, places, layout.kinds)
+        if weight is not None:
+            mass, old = array(weight, layout), None if stale is None else array(stale, layout)
+            sample = sample._replace(weight=mass, seen=mass != 0, stale=old)
+        if indices is not None:
+            kinds, coverage = (array(x, layout) for x in layout.kinds_of(indices, spans))
+            sample = sample._replace(kinds=kinds, coverage=coverage)
+        return sample
 
-    def _own(self, tensor: Tensor) -> Array:
+    def _view(self, source: Packed, reading: Reading) -> State:
+        """The state of the components in `reading`."""
+        if reading.indices is None:
+            return source.state
+        at, (rows, shared, history) = self._array(reading.indices, source.layout), source.state
+        return State(_at(rows, at), shared, _at(history, at))
+
+    def _array(self, tensor: Tensor, layout: Layout) -> Array:
+        """`tensor` as the controller's kind of array."""
+        if not self.controller.for_minibatches:
+            return tensor
+        array = _arrays.shared_with_numpy(tensor)
+        return _arrays.only_component(array) if layout.is_single else array
+
+    def _own(self, tensor: Tensor, layout: Layout) -> Array:
         """The same, but it may be written to."""
-        return tensor if self._array(tensor) is tensor else tensor.numpy()
+        array = self._array(tensor, layout)
+        return (
+            tensor.numpy() if type(array) is np.ndarray and array.shape == tensor.shape else array
+        )
 
 
 def packs_of(

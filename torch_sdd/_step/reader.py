@@ -107,6 +107,8 @@ class Reader:
 
 
 def scalar(loss: Any) -> Tensor:
+    if type(loss) is Tensor and not loss.dim():
+        return loss
     if not isinstance(loss, Tensor):
         raise TypeError(f"loss must be a tensor, got {type(loss).__name__}.")
     if loss.numel() != 1:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,8 +15,8 @@ from torch_sdd._search import certificate, line_search
 from torch_sdd._sharding import local, reject_flattened
 from torch_sdd._step import proximal, steering
 from torch_sdd._step.backup import Backup
+from torch_sdd._step.evaluation import Evaluation
 from torch_sdd._step.pack import Pack, Proposal
-from torch_sdd._step.pending import Batch
 from torch_sdd._step.step_rules import LipschitzStep
 from torch_sdd._trees import map_tensors
 from torch_sdd.prox._block import apply
@@ -25,24 +25,6 @@ from torch_sdd.prox._registry import is_builtin, operator_of
 Group = dict[str, Any]
 Stationarity = list[list[Tensor]]
 """For each block, the norms of the parts of its stationarity residual."""
-
-
-class Subproblem(Protocol):
-    """K(x, μ) at this step's μ and ρ. On entry to a sweep, `.grad` holds its gradient."""
-
-    batches: list[Batch]
-
-    def value(self) -> Tensor:
-        """K at the point of the last evaluation."""
-
-    def evaluate(self) -> Tensor:
-        """Run the closure again, and return K, which may be NaN."""
-
-    def refresh(self) -> None:
-        """Run the closure again, at a point where K must be finite."""
-
-    def coefficients(self) -> tuple[dict[str, Tensor], dict[str, float]]:
-        """Each constraint's μ and ρ."""
 
 
 def block_name(index: int, group: Group) -> str:
@@ -57,16 +39,15 @@ class Sweep:
         self.step_rule = lr if isinstance(lr, LipschitzStep) else None
         self.searches = lr is None and not isinstance(base, Optimizer)
         self.base: Optimizer = _base_optimizer(base, lr)
-        self.automatic: list[str] | None = (
-            None  # The constraints without a rho; None if none at all.
-        )
+        # The constraints without a rho; None if there are no constraints at all.
+        self.automatic: list[str] | None = None
         self.accelerate = False  # Whether a search may take quasi-Newton steps.
         self.memory: dict[str, Any] = {}  # Each search's.
         self.state_is_placeholder = False  # Whether the base's state is there only to be loaded.
         self.may_fail_midway = False  # Whether user code runs after the first weight has moved.
         self.steering = steering.Steering()
+        self.is_plain = False  # Whether a sweep is just the base's step.
         self._checked: list[tuple[int, ...]] = []
-        self._is_plain = False  # Whether a sweep is just the base's step.
 
     @property
     def solves_subproblems(self) -> bool:
@@ -84,7 +65,7 @@ class Sweep:
         return f"{step}, {self.order} over {', '.join(blocks)}"
 
     def check(self, *, has_closure: bool) -> None:
-        if not (has_closure or self._is_plain) and (reason := self._why_closure()):
+        if not (has_closure or self.is_plain) and (reason := self._why_closure()):
             raise RuntimeError(
                 f"{reason}, so call step(closure), with a closure that zeroes the gradients, "
                 "computes the loss, calls backward and returns the value."
@@ -125,13 +106,13 @@ class Sweep:
         operators = [operator for group in groups if (operator := operator_of(group))]
         reevaluates = minimizes or self._why_closure() is not None
         self.may_fail_midway = reevaluates or not all(map(is_builtin, operators))
-        self._is_plain = not (reevaluates or operators or self.step_rule)
+        self.is_plain = not (reevaluates or operators or self.step_rule)
         self._checked = list(marks)
 
     def initialises_state(self) -> bool:
         """Take the empty step by which torch.distributed.checkpoint creates state, if it is one."""
         base = self.base
-        if base.state or not all(_is_zero(group.get("lr")) for group in base.param_groups):
+        if not all(_is_zero(group.get("lr")) for group in base.param_groups):
             return False
         grads = [p.grad for p in graph.trainable(base)]
         if any(g is None or g.is_sparse or local(g).any() for g in grads):
@@ -171,29 +152,24 @@ class Sweep:
         return undo
 
     def linearise(self, pack: Pack, proposal: Proposal, value: Tensor) -> Any:
-        """∇h at a step's first evaluation, while `value` has its graph; None if of no use."""
+        """∇h at a search's first evaluation, while `value` has its graph; None if of no use."""
         groups = self.base.param_groups
         joint = self.order == "jacobi" or len(groups) == 1
-        if not (self.searches and joint):
+        if not (self.accelerate and joint):
             return None
         return self.steering.derivatives(groups, pack, proposal, value)
 
     def regulariser(self) -> list[Tensor]:
         """g_i(x_i) for each block that has a prox."""
-        if self._is_plain:
-            return []
         return [
             proximal.regulariser(operator, group["params"])
             for group in self.base.param_groups
             if (operator := operator_of(group)) is not None
         ]
 
-    def run(self, problem: Subproblem, norms: Stationarity) -> Stationarity:
-        """Update every block once. `norms` are those of the gradients on entry."""
+    def run(self, problem: Evaluation, norms: Stationarity) -> Stationarity:
+        """Update every block once. On entry `.grad` holds ∇K, whose `norms` are given."""
         groups = self.base.param_groups
-        if self._is_plain:
-            self.base.step()
-            return norms
         if self.step_rule is not None:
             duals, rho = problem.coefficients()
             dual_norm = gradient_norms.total([dual.norm() for dual in duals.values()])
@@ -212,7 +188,7 @@ class Sweep:
                 continue
             if not current:
                 problem.refresh()
-            own = gradient_norms.norms([p.grad for p in group["params"] if p.grad is not None])
+            own = gradient_norms.of_gradients(group["params"])
             (found[index],) = self._descend([group], problem, [own], str(index))
             current = self.searches  # A search ends with an evaluation at its new point.
         # Later blocks have changed the earlier ones' gradients.
@@ -227,7 +203,7 @@ class Sweep:
         return "LBFGS evaluates the loss many times" if isinstance(self.base, LBFGS) else None
 
     def _descend(
-        self, groups: list[Group], problem: Subproblem, norms: Stationarity, key: str
+        self, groups: list[Group], problem: Evaluation, norms: Stationarity, key: str
     ) -> Stationarity:
         """A gradient step and a prox on `groups`, from the gradients at hand."""
         if self.searches:
@@ -292,7 +268,7 @@ def _prox_residual(group: Group) -> Tensor:
     return gradient_norms.total(gradient_norms.norms(parts))
 
 
-def _reusing_first(problem: Subproblem) -> Callable[[], Tensor]:
+def _reusing_first(problem: Evaluation) -> Callable[[], Tensor]:
     """A closure for LBFGS, whose first call asks for what the step has just computed."""
     calls = iter([problem.value])
     return lambda: next(calls, problem.evaluate)()

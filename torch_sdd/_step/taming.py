@@ -9,20 +9,26 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torch_sdd._arrays import as_tensor
 from torch_sdd._autodiff import graph, metric, norms
 from torch_sdd._control import constants
 from torch_sdd._sharding import local
+from torch_sdd._step.pack import Pack, Proposal
 
 
-def applies_to(base: Optimizer) -> bool:
+def tame(base: Optimizer, lengths: list[list[Tensor]], proposals: dict[Pack, Proposal]) -> None:
+    """While automatic mode pushes, shrink `.grad`, whose `lengths` are given, if need be."""
     # A prox penalty would not be scaled with the gradient, and the resting point would shift.
-    return not metric.is_adaptive(base) and all(g.get("prox") is None for g in base.param_groups)
+    if any(group.get("prox") is not None for group in base.param_groups):
+        return
+    for pack, proposal in proposals.items():
+        if (usual := pack.controller.loss_gradient(proposal.view.shared)) is not None:
+            return _shrink(base, lengths, usual, as_tensor(proposal.force).any())
 
 
-def tame(
+def _shrink(
     base: Optimizer, lengths: list[list[Tensor]], loss_gradient: float, pushed: Tensor
 ) -> None:
-    """If `pushed`, shrink `.grad`, whose `lengths` are given, where it far exceeds the loss's."""
     params = graph.trainable(base)
     lr = max(g["lr"] / (1 - metric.momentum(g)) for g in base.param_groups)
     excess = lr * (norms.total([x for block in lengths for x in block]) - loss_gradient)

@@ -9,25 +9,26 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sdd._arrays import as_tensor
-from torch_sdd._autodiff import graph, metric
+from torch_sdd._autodiff import graph, metric, norms
 from torch_sdd._autodiff import pace as paces
 from torch_sdd._autodiff.probe import Prober
+from torch_sdd._checks import is_due
 from torch_sdd._control.controller import Clock, Outcome, Probes, Request
 from torch_sdd._control.schedules import DoublingPenalty
 from torch_sdd._control.watchdog import Standing, Tally, Watchdog
 from torch_sdd._problem.layout import Slot
-from torch_sdd._problem.observation import Measurement, Reading
-from torch_sdd._problem.statistics import Pooled, Ranks, merge_repeats
+from torch_sdd._problem.observation import Measurement
+from torch_sdd._problem.statistics import Ranks, merge_repeats
 from torch_sdd._restore import run as restore
 from torch_sdd._step.backup import Backup
 from torch_sdd._step.bypass import Bypass
 from torch_sdd._step.evaluation import Closure, Evaluation
 from torch_sdd._step.guard import Guard, NonFinite
-from torch_sdd._step.pack import Pack, Packed, Proposal
+from torch_sdd._step.pack import Intake, Pack, Proposal
 from torch_sdd._step.pending import Batch, Pending
 from torch_sdd._step.reader import Reader, scalar
 from torch_sdd._step.sweep import Stationarity, Sweep
+from torch_sdd._step.taming import tame
 
 
 class Record(NamedTuple):
@@ -37,16 +38,6 @@ class Record(NamedTuple):
     proposals: dict[Pack, Proposal]
     regulariser: list[Tensor]
     stationarity: Stationarity
-
-
-class _Local(NamedTuple):
-    """This rank's values of one pack's constraints."""
-
-    pack: Pack
-    source: Packed
-    value: Tensor
-    reading: Reading
-    measurements: Mapping[str, Measurement]
 
 
 class Transaction:
@@ -78,41 +69,92 @@ class Transaction:
         # Whether K has a value that a line search, or a user checking the paper, can rely on.
         self._is_one_function = not all(c.for_minibatches for c in controllers)
 
+    # An ordinary step, in the order in which it runs.
+
     def augment(self, loss: Tensor, inputs: Mapping[str, Any]) -> Tensor:
-        loss, measurements = scalar(loss), self.reader.measure(inputs, torch.is_grad_enabled())
-        if not torch.is_grad_enabled():
+        """loss + <force, h>. Its batch becomes pending when a gradient flows through it."""
+        loss, trains = scalar(loss), torch.is_grad_enabled()
+        measurements = self.reader.measure(inputs, trains)
+        if not trains:
             return loss + self._standing_penalty(measurements)
-        if self.latest is None or self.steps & (self.steps - 1) == 0:
+        if self.latest is None or is_due(self.steps):
             self.bypass.check_per_sample(augments=bool(measurements))
-        batch, pushes = self._assess(loss, measurements, loss)
-        total = loss if pushes else loss.clone()
-        for value, force in pushes:
-            term = force.dot(value)
-            total = total + (term if term.device == loss.device else term.to(loss.device))
-        if (exact := self._lagrangian(batch)) is not None:
+        batch, intakes = self._propose(loss, measurements, loss)
+        total = loss if intakes else loss.clone()
+        for intake in intakes:
+            total = intake.added_to(total, batch.proposals[intake.pack].force)
+        if batch.has_value:
             # The sum above has K's gradient; this gives it K's value too.
-            total = (total - total.detach()) + exact
+            total = (total - total.detach()) + self._lagrangian(batch)
         batch.total = total.detach()
         batch.checks.append(batch.total)
-        if pushes and not self._duals_held:
+        if intakes and not self._duals_held:
             self.bypass.on_augment(total, self.steps, self.pending.is_alone)
         if total.requires_grad:
             self.pending.watch(total, batch)
         return total
 
+    def _propose(
+        self, loss: Tensor | None, measurements: dict[str, Measurement], graph_loss: Tensor | None
+    ) -> tuple[Batch, list[Intake]]:
+        """The batch, with a dual update for each pack; and the values that they push on.
+
+        `graph_loss` is None if `.grad` holds the loss's gradient already.
+        """
+        self.reader.check_paths(measurements)
+        shared, own_loss = self.ranks.count > 1, None if loss is None else loss.detach()
+        batch = Batch(own_loss, own_loss, {}, [], {}, self._is_one_function or shared)
+        intakes = self._pooled(batch, measurements) if shared else self._read(measurements, [])
+        clock, pushed = self._clock(), []
+        for intake in intakes:
+            if intake.measurements is not None and not self._take_details(batch, intake):
+                continue
+            pack = intake.pack
+            if self._duals_held:
+                proposal = pack.repeat(intake)
+            else:
+                probe = partial(self._probe, graph_loss, intake)
+                proposal = pack.propose(intake.source, intake.reading, intake.spans, clock, probe)
+                if self.sweep.searches and not shared and len(self.packs) == 1:
+                    batch.jacobian = self.sweep.linearise(pack, proposal, intake.value)
+            batch.proposals[pack] = proposal
+            pushed.append(intake)
+        return batch, pushed
+
+    def _read(self, measurements: dict[str, Measurement], others: list[Slot]) -> list[Intake]:
+        """Each pack's values as one vector. `others` were measured on other ranks."""
+        intakes = []
+        for pack in self.packs:
+            own, slots = measurements, others
+            if len(self.packs) > 1:
+                own = {name: m for name, m in own.items() if name in pack.constraints}
+                slots = [slot for slot in slots if slot.name in pack.constraints]
+            if (intake := pack.read(own, self.steps, slots)) is not None:
+                intakes.append(intake)
+        return intakes
+
+    def _clock(self) -> Clock:
+        peaks, rates, _ = self.pace.updated(self.base)
+        momentum = metric.momentum(self.base.param_groups[0])
+        return Clock(self.steps, self.total_steps, max(rates), max(peaks), momentum, self._adaptive)
+
     def step(self, closure: Closure | None) -> Any:
+        """Act on the pending batches, or on those of the closure, unless one is not finite."""
         with torch.set_grad_enabled(False):
-            if closure is None and self.sweep.initialises_state():
+            if closure is None and not self.base.state and self.sweep.initialises_state():
                 self.pending.take()
                 return None
-            evaluation, returned = Evaluation(self, closure), None
+            evaluation = returned = None
             try:
                 self.bypass.before_step(self.steps)
                 self.sweep.check(has_closure=closure is not None)
-                evaluation.run()
-                returned = evaluation.returned
-                if evaluation.batches:
-                    self._move(evaluation, evaluation.check())
+                if closure is None:
+                    batches = self.pending.take() or [self.complete(None)]
+                else:
+                    (evaluation := Evaluation(self, closure)).run()
+                    batches, returned = evaluation.batches, evaluation.returned
+                if batches:
+                    self._move(batches, self.check_gradients(batches), evaluation)
             except NonFinite as cause:
                 self.watchdog.skipped += 1
                 self.guard.reject(str(cause), self.steps)
@@ -120,6 +162,55 @@ class Transaction:
                 self.pending.take()
                 self._announced = False
             return returned
+
+    def check_gradients(self, batches: list[Batch]) -> Stationarity:
+        """Stop at a batch that is not finite. Returns the gradients' norms, block by block."""
+        lengths = [norms.of_gradients(group["params"]) for group in self.base.param_groups]
+        self.guard.check(batches, lengths)
+        if not self._adaptive:
+            tame(self.base, lengths, batches[-1].proposals)
+        return lengths
+
+    def _move(
+        self, batches: list[Batch], lengths: Stationarity, evaluation: Evaluation | None
+    ) -> None:
+        """Store the dual updates and move the weights. If that fails, undo both."""
+        sweep, clock, proposals = self.sweep, self._clock(), {}
+        for pack in self.packs:
+            if own := [batch.proposals[pack] for batch in batches if pack in batch.proposals]:
+                proposals[pack] = pack.merged(own, len(batches), clock)
+        losses = [batch.loss for batch in batches if batch.loss is not None]
+        # Only the potential needs g(x), and without the loss there is no potential.
+        regulariser = sweep.regulariser() if losses and not sweep.is_plain else []
+        restarts = bool(self._doublings) and self._is_end_of_stage()
+        watched = paces.watch(self.base) if self._watches_base else None
+        backup = Backup(self.base) if sweep.may_fail_midway or restarts else None
+        undo = [sweep.begin(backup), *map(Pack.commit, proposals, proposals.values())]
+        self._duals_held = True
+        try:
+            if sweep.is_plain:
+                self.base.step()
+            else:
+                lengths = sweep.run(evaluation or Evaluation(self, None), lengths)
+            if backup is not None:
+                self.guard.check_weights(graph.trainable(self.base))
+                if restarts or sweep.solves_subproblems:
+                    self._end_stages(proposals, lengths, restarts)
+        except BaseException:
+            for action in undo:
+                action()
+            raise
+        finally:
+            self._duals_held = False
+        pace = self.pace if watched is None else self.pace.after(self.base, watched)
+        self.pace = pace.updated(self.base)
+        self.steps += 1
+        self.guard.streak = self.idle_closures = 0
+        self.latest = Record(losses, proposals, regulariser, lengths)
+        self.bypass.after_step(evaluation is None or evaluation.runs == 1)
+        self.watchdog.note(batches[-1].tallies, clock, may_read=self.guard.policy != "ignore")
+
+    # What only some steps, or some problems, need.
 
     def expect_skip(self) -> None:
         """A GradScaler is about to call `step`, unless it finds an overflow."""
@@ -130,24 +221,22 @@ class Transaction:
 
     def complete(self, loss: Tensor | None) -> Batch:
         """Add the constraints' gradients to those that a plain `loss.backward()` left."""
-        if self.reader.constraints and self.steps & (self.steps - 1) == 0:
-            self.bypass.check_per_sample(
-                augments=any(c._required for c in self.reader.constraints.values())
-            )
+        constraints, is_checked = self.reader.constraints, is_due(self.steps)
+        if constraints and is_checked:
+            self.bypass.check_per_sample(augments=any(c._required for c in constraints.values()))
         self.reader.check_needs_no_inputs(self.pending.awaits_backward)
         with torch.enable_grad():
             measurements = self.reader.measure({}, True)
             self.reader.check_owned(measurements)
-            # The comparison reads from the device, so it is made at steps 0, 1, 2, 4, 8, ...
-            if self.ranks.count > 1 and self.steps & (self.steps - 1) == 0:
+            if is_checked and self.ranks.count > 1:
                 self.ranks.check_agreement({name: m.value for name, m in measurements.items()})
-            batch, pushes = self._assess(loss, measurements, None)
-            if live := [push for push in pushes if push[0].requires_grad]:
-                graph.accumulate(live, graph.trainable(self.base), alone=self.ranks.count == 1)
-        batch.checks += [value.detach().sum() for value, _ in pushes]
+            batch, intakes = self._propose(loss, measurements, None)
+            live = [x for x in intakes if x.value.requires_grad]
+            if pushes := [(x.value, x.to_local(batch.proposals[x.pack].force)) for x in live]:
+                graph.accumulate(pushes, graph.trainable(self.base), alone=self.ranks.count == 1)
+        batch.checks += [intake.value.detach().sum() for intake in intakes]
         if batch.loss is not None:
-            exact = self._lagrangian(batch)
-            batch.total = batch.loss if exact is None else exact
+            batch.total = self._lagrangian(batch) if batch.has_value else batch.loss
             batch.checks.append(batch.loss)
         return batch
 
@@ -160,92 +249,58 @@ class Transaction:
         }
         return {name: found[name] for name in self.reader.constraints if name in found}
 
-    def _clock(self) -> Clock:
-        pace = self.pace.with_rates(self.pace.rates(self.base))
-        lr, momentum = max(pace.sampled), metric.momentum(self.base.param_groups[0])
-        return Clock(self.steps, self.total_steps, lr, max(pace.peaks), momentum, self._adaptive)
+    def _take_details(self, batch: Batch, intake: Intake) -> bool:
+        """See to what an `Observation` says besides its value. False if it has no rows."""
+        own = intake.measurements or {}
+        if intake.pooled is None and intake.reading.indices is not None:
+            intake.pool(merge_repeats(intake.reading))
+        level, weight, _, _ = intake.reading
+        if not level.numel():
+            return False
+        if (moving := intake.source.layout.moving(own)) is not None:
+            here = level if intake.pooled is None else intake.pooled.at_local(level)
+            intake.value = intake.value - here * moving
+        if any(m.exact is not None for m in own.values()):
+            batch.checks.append(level.sum())
+        if weight is not None:
+            batch.checks.append(weight.sqrt().sum())  # NaN for a negative weight too.
+            batch.tallies |= {name: Tally.of(m) for name, m in own.items() if Tally.fits(m)}
+        return True
 
-    def _assess(
-        self, loss: Tensor | None, measurements: dict[str, Measurement], graph_loss: Tensor | None
-    ) -> tuple[Batch, list[tuple[Tensor, Tensor]]]:
-        """The batch to record, and each packed value with the weight on its gradient.
-
-        `graph_loss` is None if `.grad` holds the loss's gradient already.
-        """
-        self.reader.check_paths(measurements)
-        shared = self.ranks.count > 1
-        locals_ = self._packed(measurements, self._slots_elsewhere(measurements) if shared else [])
-        mean_loss = own_loss = None if loss is None else loss.detach()
-        batch = Batch(mean_loss, own_loss, {}, [], {}, self._is_one_function or shared)
-        joint = shared and (loss is not None or bool(locals_))
-        pools = self._pool(batch, locals_) if joint else [merge_repeats(x.reading) for x in locals_]
-        clock, pushes = self._clock(), []
-        for (pack, source, value, _, own), pooled in zip(locals_, pools, strict=True):
-            layout, reading = source.layout, pooled.reading
-            if not reading.level.numel():
-                continue
-            if (moving := layout.moving(own)) is not None:
-                value = value - pooled.at_local(reading.level) * moving
-            gathered = reading.indices if joint else None
-            spans = layout.spans_of(own) if gathered is None else layout.spans_in(gathered)
-            if self._duals_held:
-                proposal = pack.repeat(source, reading, spans)
-            else:
-                probe = partial(self._probe, graph_loss, value, pooled)
-                proposal = pack.propose(source, reading, spans, clock, probe)
-                if self.sweep.accelerate and not shared and len(self.packs) == 1:
-                    batch.jacobian = self.sweep.linearise(pack, proposal, value)
-            batch.proposals[pack] = proposal
-            pushes.append((value, pooled.to_local(as_tensor(proposal.force))))
-            if any(m.exact is not None for m in own.values()):
-                batch.checks.append(reading.level.sum())
-            if reading.weight is not None:
-                batch.checks.append(reading.weight.sqrt().sum())  # NaN for a negative weight too.
-                batch.tallies |= {n: Tally.of(m) for n, m in own.items() if Tally.fits(m)}
-        return batch, pushes
-
-    def _packed(self, measurements: dict[str, Measurement], others: list[Slot]) -> list[_Local]:
-        found = []
-        for pack in self.packs:
-            own, names = measurements, pack.constraints
-            if len(self.packs) > 1:
-                own = {name: m for name, m in measurements.items() if name in names}
-            source = pack.prepared(
-                own, self.steps, others and [s for s in others if s.name in names]
-            )
-            if source is not None:
-                found.append(_Local(pack, source, *source.layout.pack(own), own))
-        return found
-
-    def _slots_elsewhere(self, measurements: dict[str, Measurement]) -> list[Slot]:
-        """A constraint may first be measured on one rank only, and all must make room for it."""
-        if all(pack.is_complete for pack in self.packs):
+    def _pooled(self, batch: Batch, measurements: dict[str, Measurement]) -> list[Intake]:
+        """`_read`, over all ranks. The loss becomes NaN on every rank if anything is on one."""
+        others: list[Slot] = []
+        if not all(pack.is_complete for pack in self.packs):
+            # A constraint may first be measured on one rank only, and all must make room for it.
+            own = [Slot.of(name, m) for name, m in measurements.items()]
+            others = [slot for slots in self.ranks.gather(own) for slot in slots]
+        intakes = self._read(measurements, others)
+        if batch.loss is None and not intakes:
             return []
-        own = [Slot.of(name, m) for name, m in measurements.items()]
-        return [slot for slots in self.ranks.gather(own) for slot in slots]
-
-    def _pool(self, batch: Batch, locals_: list[_Local]) -> list[Pooled]:
-        """The pooled readings. The loss becomes NaN on every rank if anything is on one."""
         device = self.base.param_groups[0]["params"][0].device
         loss = torch.zeros((), device=device) if batch.loss is None else batch.loss
-        for local in locals_:
-            loss = loss + 0 * local.value.detach().sum().to(loss.device)
-        masks = [x.source.layout.dense if x.source.layout.indexed else None for x in locals_]
-        mean, pools = self.ranks.pool(loss, [local.reading for local in locals_], masks)
+        for intake in intakes:
+            loss = loss + 0 * intake.value.detach().sum().to(loss.device)
+        masks = [x.source.layout.dense if x.source.layout.indexed else None for x in intakes]
+        mean, pools = self.ranks.pool(loss, [intake.reading for intake in intakes], masks)
         batch.checks.append(mean)
         batch.loss = None if batch.loss is None else mean
-        return pools
+        for intake, pooled in zip(intakes, pools, strict=True):
+            intake.pool(pooled)
+            intake.measurements = intake.measurements or {}  # A pooled reading has weights.
+            if pooled.reading.indices is not None:
+                intake.spans = intake.source.layout.spans_in(pooled.reading.indices)
+        return intakes
 
-    def _probe(
-        self, loss: Tensor | None, value: Tensor, pooled: Pooled, request: Request
-    ) -> Probes:
-        pace, has_stepped = self.pace.resampled(self.base), not self.sweep.state_is_placeholder
-        if pace.sampled != tuple(self.pace.rates(self.base)):  # Some are on an accelerator.
+    def _probe(self, loss: Tensor | None, intake: Intake, request: Request) -> Probes:
+        pace, value = self.pace.updated(self.base, may_wait=True), intake.value
+        if pace.sampled != self.pace.updated(self.base).sampled:  # Some are on an accelerator.
             self.pace = self.pace._replace(sampled=pace.sampled)
+        has_stepped = not self.sweep.state_is_placeholder
         prober = Prober(self.base, pace, loss, self.ranks.count, has_stepped, self._is_scaled)
         figures = [math.hypot(*prober.objective) if request.objective else 0.0]
         for direction in request.directions:
-            local = pooled.to_local(torch.from_numpy(direction).to(value.dtype).to(value.device))
+            local = intake.to_local(torch.from_numpy(direction).to(value.dtype).to(value.device))
             plain = bool(request.targets)
             figures += (
                 [prober.length(value, local), 0, 0] if plain else prober.measure(value, local)
@@ -255,10 +310,9 @@ class Transaction:
             figures = (self.ranks.sum(squares) / self.ranks.count).sqrt().tolist()
         return Probes(request, figures[0], figures[1::3], figures[2::3], figures[3::3])
 
-    def _lagrangian(self, batch: Batch) -> Tensor | None:
-        """K on this batch; None where its value is of no use, and not worth the work."""
-        if batch.loss is None or not batch.has_value:
-            return None
+    def _lagrangian(self, batch: Batch) -> Tensor:
+        """K on this batch."""
+        assert batch.loss is not None
         total = batch.loss
         for pack, proposal in batch.proposals.items():
             total = total + pack.penalty(proposal).to(total.device)
@@ -266,47 +320,11 @@ class Transaction:
 
     def _standing_penalty(self, measurements: dict[str, Measurement]) -> Tensor | float:
         """The penalty under the duals as they are, with nothing recorded or communicated."""
-        total: Tensor | float = 0.0
-        for pack, source, _, reading, own in self._packed(measurements, []):
-            if reading.level.numel():
-                total += pack.penalty(pack.repeat(source, reading, source.layout.spans_of(own)))
-        return total
+        intakes = [x for x in self._read(measurements, []) if x.reading.level.numel()]
+        return sum((x.pack.penalty(x.pack.repeat(x)) for x in intakes), 0.0)
 
-    def _move(self, evaluation: Evaluation, lengths: Stationarity) -> None:
-        sweep, batches, clock = self.sweep, evaluation.batches, self._clock()
-        restarts = bool(self._doublings) and any(
-            schedule._ends_at(self.steps + 1) for schedule in self._doublings
-        )
-        regulariser, proposals = sweep.regulariser(), {}
-        for pack in self.packs:
-            if own := [batch.proposals[pack] for batch in batches if pack in batch.proposals]:
-                proposals[pack] = pack.merged(own, len(batches), clock)
-        if not self._adaptive:
-            evaluation.tame(lengths)
-        watched = paces.watch(self.base) if self._watches_base else None
-        backup = Backup(self.base) if sweep.may_fail_midway or restarts else None
-        undo = [sweep.begin(backup), *map(Pack.commit, proposals, proposals.values())]
-        self._duals_held = True
-        try:
-            stationarity = sweep.run(evaluation, lengths)
-            if backup is not None:
-                self.guard.check_weights(graph.trainable(self.base))
-            if sweep.solves_subproblems or restarts:
-                self._end_stages(proposals, stationarity, restarts)
-        except BaseException:
-            for action in undo:
-                action()
-            raise
-        finally:
-            self._duals_held = False
-        pace = self.pace if watched is None else self.pace.after(self.base, watched)
-        self.pace = pace.with_rates(pace.rates(self.base))
-        self.steps += 1
-        self.guard.streak, self.idle_closures = 0, 0
-        losses = [batch.loss for batch in batches if batch.loss is not None]
-        self.latest = Record(losses, proposals, regulariser, stationarity)
-        self.bypass.after_step(evaluation.runs == 1)
-        self.watchdog.note(batches[-1].tallies, clock, may_read=self.guard.policy != "ignore")
+    def _is_end_of_stage(self) -> bool:
+        return any(schedule._ends_at(self.steps + 1) for schedule in self._doublings)
 
     def _end_stages(
         self, proposals: dict[Pack, Proposal], stationarity: Stationarity, restarts: bool
