@@ -34,7 +34,7 @@ def train(optimizer, operator, place):
             param.grad = place(torch.randn(param.shape).double())
         feed_back(base, base.param_groups[0])
         base.step()
-        stationarity = prox_step(base, base.param_groups[0])
+        stationarity = torch.stack(prox_step(base, base.param_groups[0]))
     return [stationarity, block_value(operator, params), *(whole(p.detach()) for p in params)]
 
 

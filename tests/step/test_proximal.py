@@ -11,6 +11,7 @@ from torch import optim
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_sdd import prox
+from torch_sdd._autodiff import norms
 from torch_sdd._step import proximal
 from torch_sdd._step.proximal import check_block, feed_back, init_state, prox_step
 
@@ -42,7 +43,7 @@ def step(base):
     (group,) = base.param_groups
     feed_back(base, group)
     base.step()
-    return prox_step(base, group)
+    return norms.total(prox_step(base, group))
 
 
 def train(make, operator, steps, grad=gradient, start=None, decay=True):
@@ -343,9 +344,23 @@ class OwnBox(prox.Box):
     pass
 
 
+class OwnAdam(optim.Adam):
+    """Its step may be anything, so Adam's moments tell nothing about it."""
+
+    def step(self):
+        return super().step()
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
-    "make", [ADAM, partial(ADAM, amsgrad=True, maximize=True, weight_decay=0.1, eps=0.1)]
+    "make",
+    [
+        ADAM,
+        partial(ADAM, amsgrad=True, maximize=True, weight_decay=0.1, eps=0.1),
+        ADAMW,
+        partial(ADAMW, maximize=True, eps=0.1, betas=(0.5, 0.0)),
+        partial(OwnAdam, lr=0.05),
+    ],
 )
 @pytest.mark.parametrize(
     "operators",
@@ -357,7 +372,7 @@ class OwnBox(prox.Box):
         (prox.NonNegative(), OwnBox(0.0)),
     ],
 )
-def test_the_shortcut_under_adam_gives_the_same_bits(operators, make, dtype, monkeypatch):
+def test_the_shortcut_under_adam_gives_the_same_weights(operators, make, dtype, monkeypatch):
     monkeypatch.setattr(proximal, "_SLICE", 50)
     results = []
     for operator in operators:
@@ -365,15 +380,18 @@ def test_the_shortcut_under_adam_gives_the_same_bits(operators, make, dtype, mon
         starts = [rng.normal(size=shape) for shape in [(11, 13), (3,), ()]]
         base, *params = build(make, operator, *starts, dtype=dtype)
         reports = []
-        for _ in range(5):
+        for k in range(8):
             for p in params:
                 p.grad = torch.tensor(rng.normal(size=p.shape), dtype=dtype)
             params[0].grad[2] = 0
+            params[1].grad *= k > 1  # A tensor whose gradient comes late.
             reports += [proximal.regulariser(operator, params), step(base)]
         results.append((params, reports))
     (params, reports), (expected_params, expected_reports) = results
-    torch.testing.assert_close(params, expected_params, rtol=0, atol=0)
-    torch.testing.assert_close(reports, expected_reports, rtol=50 * torch.finfo(dtype).eps, atol=0)
+    rounding = 100 * torch.finfo(dtype).eps
+    torch.testing.assert_close(params, expected_params, rtol=0, atol=rounding)
+    assert torch.equal(params[0] == 0, expected_params[0] == 0)
+    torch.testing.assert_close(reports, expected_reports, rtol=rounding, atol=0)
 
 
 @pytest.mark.parametrize(

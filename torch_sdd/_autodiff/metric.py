@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 from torch import Tensor, optim
@@ -31,10 +32,11 @@ def unit_step(base: optim.Optimizer, group: _Group, param: Tensor) -> Tensor | f
 
 
 def adam_moment(base: optim.Optimizer, group: _Group, param: Tensor) -> tuple[Tensor, float] | None:
-    """Adam's v and its bias correction, if `base` is Adam and that is a plain positive number."""
-    state = base.state.get(param) if isinstance(base, optim.Adam | optim.AdamW) else None
-    if state and isinstance(correction := 1 - group["betas"][1] ** readable(state["step"]), float):
-        return (_second_moment(state, group), correction) if correction else None
+    """Adam's v and the root of its bias correction, if that is a plain positive number."""
+    state = base.state.get(param) if _kind(base) in (optim.Adam, optim.AdamW) else None
+    correction = state and 1 - group["betas"][1] ** readable(state.get("step", 0))
+    if state and isinstance(correction, float) and correction:
+        return _second_moment(state, group), correction**0.5
     return None
 
 
@@ -80,9 +82,14 @@ def lift(state: Tensor) -> Tensor:
 
 
 def _kind(base: optim.Optimizer) -> type | None:
-    cls = type(base)
+    cls: Any = type(base)
+    return _known_class(cls, cls.step)
+
+
+@lru_cache
+def _known_class(cls: type, step: Callable[..., Any]) -> type | None:
     # A subclass with a step of its own may do anything.
-    if not getattr(inspect.unwrap(cls.step), "__module__", "").startswith("torch.optim."):
+    if not getattr(inspect.unwrap(step), "__module__", "").startswith("torch.optim."):
         return None
     return next((c for c in cls.__mro__ if c is optim.SGD or c in _RULES), None)
 

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -22,17 +24,16 @@ def of_gradients(params: Sequence[Tensor]) -> list[Tensor]:
             flat = _torch.flattened(grads)
         except RuntimeError:  # Others are sparse, sharded or on another device.
             return norms(grads)
-        return [flat.dot(flat).sqrt() if flat.dtype is torch.float32 else norm(flat)]
+        return [torch.linalg.vector_norm(flat) if flat.dtype is torch.float32 else norm(flat)]
     return norms(grads)
 
 
 def norms(grads: Sequence[Tensor]) -> list[Tensor]:
     """The norm of each tensor, in float32 or better. Sharded tensors share one collective."""
-    if not grads:
-        return []
-    if all(map(_is_ordinary, grads)):
-        return _torch.norms(grads)
-    return gathered([norm(grad) for grad in grads])
+    ordinary = list(map(_is_ordinary, grads))
+    together = iter(_torch.norms(list(compress(grads, ordinary))) if any(ordinary) else ())
+    found = [next(together) if o else norm(g) for g, o in zip(grads, ordinary, strict=True)]
+    return found if all(ordinary) else gathered(found)
 
 
 def gathered(parts: list[Tensor]) -> list[Tensor]:
@@ -51,8 +52,8 @@ def stacked(parts: Sequence[Tensor]) -> Tensor:
 
 def are_finite(parts: Sequence[Tensor]) -> bool:
     """Whether these numbers all are, in one read from the device."""
-    if len(parts) == 2 and parts[0].is_cpu:
-        return math.isfinite((parts[0] - parts[1]).item())
+    if 0 < len(parts) < 3 and parts[0].is_cpu:  # Cheaper than a stack.
+        return math.isfinite(reduce(Tensor.sub, parts).item())
     return not parts or all(map(math.isfinite, stacked(parts).tolist()))
 
 

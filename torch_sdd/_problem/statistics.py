@@ -14,6 +14,8 @@ from torch import Tensor
 from torch_sdd._arrays import ratio
 from torch_sdd._problem.observation import Reading
 
+_CAN_DISTRIBUTE = dist.is_available()
+
 
 class Statistics(NamedTuple):
     """The parts of a reading that add up: Σ weight · level, Σ weight, and Σ stale weight."""
@@ -109,7 +111,7 @@ class Ranks:
 
     def __init__(self, group: Any) -> None:
         valid = group is None or group is False
-        if not valid and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+        if not valid and not (_CAN_DISTRIBUTE and isinstance(group, dist.ProcessGroup)):
             raise TypeError(
                 f"process_group must be a torch.distributed group, None or False, got {group!r}."
             )
@@ -118,7 +120,7 @@ class Ranks:
     @property
     def count(self) -> int:
         # Looked up on each use: frameworks may start the default group after the optimizer.
-        if self.group is False or not (dist.is_available() and dist.is_initialized()):
+        if self.group is False or not (_CAN_DISTRIBUTE and dist.is_initialized()):
             return 1
         return dist.get_world_size(self.group)
 

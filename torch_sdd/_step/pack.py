@@ -72,14 +72,8 @@ class Intake:
 
     def to_local(self, force: Array) -> Tensor:
         """The weight on each entry of `value`, from that on each component of `reading`."""
-        return as_tensor(force) if self.pooled is None else self.pooled.to_local(as_tensor(force))
-
-    def added_to(self, total: Tensor, force: Array) -> Tensor:
-        """total + <force, value>, in as few nodes of the graph as will do."""
-        if type(force) in _arrays.SCALARS and self.pooled is None and total.is_cpu:
-            return total.add(self.value.squeeze(), alpha=float(force))
-        term = self.to_local(force).dot(self.value)
-        return total + (term if term.device == total.device else term.to(total.device))
+        force = as_tensor(force)
+        return force if self.pooled is None else self.pooled.to_local(force)
 
 
 @dataclass(slots=True)
@@ -155,14 +149,13 @@ class Pack:
     ) -> Proposal:
         """This step's dual update. Nothing is stored. `scatter` is as for `History.after`."""
         controller, probed, passes = self.controller, None, 0
-        sample = raw = self._sample(source.layout, reading, spans)
-        rows, shared, history = self._view(source, reading)
-        if (level := controller.admit(rows, raw.level)) is not raw.level:
-            sample = Sample(level, *raw[1:])
+        raw, (rows, shared, history) = self._view(source, reading, spans)
+        level = controller.admit(rows, raw.level)
+        sample = masked = Sample(level, *raw[1:])
         state = State(rows, shared, history.after(level, raw.weight, raw.stale, scatter))
-        # A scalar has no length from which to make a mask, so it comes with one.
-        is_unmasked = raw.seen is None and type(level) in _arrays.SCALARS
-        masked = Sample(*sample[:5], np.True_, *sample[6:]) if is_unmasked else sample
+        if raw.seen is None and type(level) in _arrays.SCALARS:
+            # A scalar has no length from which to make a mask, so it comes with one.
+            masked = Sample(level, *raw[1:5], np.True_)
         if probe is not None and (request := controller.request(state, masked, clock)):
             probed = controller.calibrate(state, sample, probe(request), clock)
             state, passes = state._replace(shared=probed), len(request.directions)
@@ -173,7 +166,7 @@ class Pack:
     def repeat(self, intake: Intake) -> Proposal:
         """The force under the duals as they stand."""
         source, reading, spans = intake.source, intake.reading, intake.spans
-        sample, view = self._sample(source.layout, reading, spans), self._view(source, reading)
+        sample, view = self._view(source, reading, spans)
         return Proposal(source, reading, spans, sample, view, self.controller.force(view, sample))
 
     def merged(self, proposals: Sequence[Proposal], batches: int, clock: Clock) -> Proposal:
@@ -253,10 +246,12 @@ class Pack:
         layout, (rows, _, history) = packed
         if type(history.count) in _arrays.SCALARS:
             rows, history = (_each(x, lambda a: np.array(a)[..., None]) for x in (rows, history))
-        rows, history, found = _each(rows, as_tensor), _each(history, as_tensor), {}
-        for name, span in layout.spans.items():
-            found[name] = Part(layout.slots[name], _at(rows, span), _at(history, span))
-        return found
+        return {
+            name: Part(
+                layout.slots[name], *(_each(_at(x, span), as_tensor) for x in (rows, history))
+            )
+            for name, span in layout.spans.items()
+        }
 
     def duals(self, part: Part) -> Duals:
         assert self.packed is not None
@@ -305,25 +300,24 @@ class Pack:
             parts, shared if len(old) == len(parts) else self.controller.grown(shared), device
         )
 
-    def _sample(self, layout: Layout, reading: Reading, spans: Mapping[str, slice]) -> Sample:
-        """A reading as the controller takes it."""
-        array, places, (level, weight, indices, stale) = self._array, [*spans.values()], reading
+    def _view(
+        self, source: Packed, reading: Reading, spans: Mapping[str, slice]
+    ) -> tuple[Sample, State]:
+        """A reading as the controller takes it, and the state of its components."""
+        (layout, state), array, (level, weight, indices, stale) = source, self._array, reading
+        places = [*spans.values()]
         region = regions.joined([self.constraints[name]._region for name in spans], places)
         sample = Sample(array(level, layout), region, places, layout.kinds)
         if weight is not None:
             mass, old = array(weight, layout), None if stale is None else array(stale, layout)
             sample = sample._replace(weight=mass, seen=mass != 0, stale=old)
-        if indices is not None:
-            kinds, coverage = (array(x, layout) for x in layout.kinds_of(indices, spans))
-            sample = sample._replace(kinds=kinds, coverage=coverage)
-        return sample
-
-    def _view(self, source: Packed, reading: Reading) -> State:
-        """The state of the components in `reading`."""
-        if reading.indices is None:
-            return source.state
-        at, (rows, shared, history) = self._array(reading.indices, source.layout), source.state
-        return State(_at(rows, at), shared, _at(history, at))
+        if indices is None:
+            return sample, state
+        at, kinds, coverage = (
+            array(x, layout) for x in (indices, *layout.kinds_of(indices, spans))
+        )
+        state = State(_at(state.rows, at), state.shared, _at(state.history, at))
+        return sample._replace(kinds=kinds, coverage=coverage), state
 
     def _array(self, tensor: Tensor, layout: Layout) -> Array:
         """`tensor` as the controller's kind of array."""

@@ -23,6 +23,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_sdd._autodiff import metric
 from torch_sdd._sharding import is_sharded, laid_out_like, local, shardwise, whole
+from torch_sdd._step import strides
 from torch_sdd.prox import L1, Box
 from torch_sdd.prox._block import apply, block_value, check_fit, ignores_position, normal_parts
 from torch_sdd.prox._operator import Operator, Step, lift
@@ -32,26 +33,20 @@ _Group = Mapping[str, Any]
 
 _SUBGRADIENT = "prox_subgradient"
 _PEAK = "prox_peak_gradient"
+_STRIDE = "prox_stride"
 _PEAK_DECAY = 0.99
 _RATE = 0.05
 # How far a penalty may pull in one step, in steps of an adaptive base. Rest needs about 1.
 _REACH = 2.0
 # The most that t s̄ may be, in the same steps.
 _LONGEST_SHIFT = 1000.0
+_LEAST_THRESHOLD = 1e-20  # The clamps' residuals divide by lr and by L1's threshold.
 # Elements. Longer temporaries cost page faults, and shorter ones more calls.
-_SLICE = 1 << 18
+_SLICE = 1 << 19
 
 # Between feed_back and prox_step: each parameter's own .grad, or _ADDED if s̄ went into it.
 _borrowed: WeakIdKeyDictionary = WeakIdKeyDictionary()
 _ADDED = object()
-
-# For a base of unknown class, whose steps may be far from lr: each parameter's longest step so
-# far, at a learning rate of 1, and some of its weights before the base's step.
-_strides: WeakIdKeyDictionary = WeakIdKeyDictionary()
-_before: WeakIdKeyDictionary = WeakIdKeyDictionary()
-_STRIDE = "prox_stride"
-_WATCHED = 4096
-_NEAR = 8.0  # A base whose longest step is at least lr over this is taken at its word.
 
 
 def check_block(base: optim.Optimizer, group: _Group, index: int) -> None:
@@ -78,7 +73,7 @@ def regulariser(operator: Operator, params: Sequence[Tensor]) -> Tensor:
 def init_state(base: optim.Optimizer, group: _Group) -> None:
     """Create the zero feedback buffers. Call it after the base's step, which fills its own."""
     operator = operator_of(group)
-    if operator is not None and _Block(base, group, operator).uses_feedback:
+    if operator is not None and _uses_feedback(base, group, operator):
         for param in _trainable(group):
             _buffers(base, param)
 
@@ -89,10 +84,9 @@ def feed_back(base: optim.Optimizer, group: _Group) -> None:
     operator = operator_of(group)
     if operator is None:
         return
-    feedback = _Block(base, group, operator).uses_feedback
-    for param in _trainable(group):
-        if _is_measured(base):
-            _before[param] = _watched(param).clone()
+    feedback, params = _uses_feedback(base, group, operator), _trainable(group)
+    strides.start(base, params)
+    for param in params:
         grad = param.grad
         average = base.state.get(param, {}).get(_SUBGRADIENT) if feedback else None
         if grad is None:
@@ -110,29 +104,27 @@ def feed_back(base: optim.Optimizer, group: _Group) -> None:
 
 
 @torch.no_grad()
-def prox_step(base: optim.Optimizer, group: _Group) -> Tensor:
-    """After the base's step: apply the prox in place and return ‖grad + s‖.
+def prox_step(base: optim.Optimizer, group: _Group) -> list[Tensor]:
+    """After the base's step: apply the prox in place, and return the parts of ‖grad + s‖.
 
     Frozen parameters are no part of the block. A missing gradient counts as zero.
     """
     operator, params = operator_of(group), _trainable(group)
     if not params:
-        return torch.zeros(())
+        return []
     # First, so that the gradients are whole again even if a user's operator raises.
     for param in params if _borrowed else ():
         if (own := _borrowed.pop(param, param.grad)) is not _ADDED:
             param.grad = own
         elif param.grad is not None:
             param.grad.sub_(base.state[param][_SUBGRADIENT], alpha=_sign(group))
-    _measure_strides(params, metric.readable(group["lr"]))
+    strides.finish(params, metric.readable(group["lr"]))
     if operator is None:
-        norms = [_norm(_descent_gradient(group, p)) for p in params]
-    else:
-        block = _Block(base, group, operator)
-        advance = block.with_feedback if block.uses_feedback else block.in_metric
-        parts = [params] if operator.whole_block else [[p] for p in params]
-        norms = [norm for part in parts for norm in advance(part)]
-    return _norm(torch.stack([norm.to(norms[0].device) for norm in norms]))
+        return [_norm(_descent_gradient(group, p)) for p in params]
+    block = _Block(base, group, operator)
+    advance = block.with_feedback if _uses_feedback(base, group, operator) else block.in_metric
+    parts = [params] if operator.whole_block else [[p] for p in params]
+    return [length for part in parts for length in advance(part)]
 
 
 def unsaved_state(base: optim.Optimizer, saved: Any) -> dict[str, dict[str, Tensor]]:
@@ -143,7 +135,7 @@ def unsaved_state(base: optim.Optimizer, saved: Any) -> dict[str, dict[str, Tens
     for number, param in enumerate(p for group in base.param_groups for p in group["params"]):
         state = {} if is_kept else base.state.get(param, {})
         own = {key: whole(state[key]) for key in (_SUBGRADIENT, _PEAK) if key in state}
-        if own := own | ({_STRIDE: _strides[param]} if param in _strides else {}):
+        if own := own | ({_STRIDE: strides.longest[param]} if param in strides.longest else {}):
             found[str(number)] = own
     return found
 
@@ -151,41 +143,23 @@ def unsaved_state(base: optim.Optimizer, saved: Any) -> dict[str, dict[str, Tens
 def load_state(base: optim.Optimizer, saved: Mapping[str, Mapping[str, Tensor]]) -> None:
     for number, param in enumerate(p for group in base.param_groups for p in group["params"]):
         own = {key: x.to(param.device) for key, x in saved.get(str(number), {}).items()}
-        _strides.pop(param, None)
+        strides.longest.pop(param, None)
         if base.state.get(param, {}) is None:  # ZeroRedundancyOptimizer's mark for another rank's.
             del base.state[param]
         if _STRIDE in own:
-            _strides[param] = own.pop(_STRIDE)
+            strides.longest[param] = own.pop(_STRIDE)
         if own:
             base.state[param].update(own | {_SUBGRADIENT: laid_out_like(own[_SUBGRADIENT], param)})
 
 
-def _is_measured(base: optim.Optimizer) -> bool:
-    return not metric.is_known(base) and metric.is_adaptive(base)
+def _uses_feedback(base: optim.Optimizer, group: _Group, operator: Operator) -> bool:
+    # Momentum makes t many times lr, enough to carry a point through a sphere's centre.
+    unfit = metric.is_adaptive(base) or (metric.momentum(group) > 0 and not operator.convex)
+    return not metric.is_exact(base, group) or (unfit and not _is_elementwise(operator))
 
 
-def _watched(param: Tensor) -> Tensor:
-    flat = whole(param.detach()).reshape(-1)
-    return lift(flat[:: len(flat) // _WATCHED | 1])
-
-
-def _measure_strides(params: Sequence[Tensor], lr: Tensor | float) -> None:
-    for param in params if _before else ():
-        if (before := _before.pop(param, None)) is not None and len(before):
-            stride = _per_step(before.sub_(_watched(param)).abs_().amax(), lr)
-            _strides[param] = torch.maximum(stride, _strides.get(param, stride))
-
-
-def _step_size(base: optim.Optimizer, group: _Group) -> Tensor | float:
-    """About how far an adaptive base moves a weight in a step."""
-    lr = metric.readable(group["lr"])
-    strides = [_strides[p] for p in group["params"] if p in _strides] if _strides else []
-    if not strides or not _is_measured(base):
-        return lr
-    longest = torch.stack([x.to(strides[0].device) for x in strides]).amax()
-    # A prox step that is too short only slows the approach to rest. One too long wipes weights out.
-    is_near = (longest == 0) | (longest * _NEAR > 1)
-    return lr * metric.readable(torch.where(is_near, 1.0, longest))
+def _is_elementwise(operator: Operator) -> bool:
+    return operator.separable and not operator.whole_block
 
 
 def _check_base(base: optim.Optimizer, group: _Group, operator: Operator) -> None:
@@ -209,53 +183,30 @@ class _Block:
 
     def __init__(self, base: optim.Optimizer, group: _Group, operator: Operator) -> None:
         self.base, self.group, self.operator = base, group, operator
-        self.lr, self.momentum = _step_size(base, group), metric.momentum(group)
-        self.adaptive = metric.is_adaptive(base)
-        self.elementwise = operator.separable and not operator.whole_block
-        # Momentum makes t many times lr, enough to carry a point through a sphere's centre.
-        unfit = self.adaptive or (self.momentum > 0 and not operator.convex)
-        self.uses_feedback = not metric.is_exact(base, group) or (unfit and not self.elementwise)
-        self.clamps = isinstance(operator, L1 | Box) and ignores_position(operator)
+        self.lr, self.momentum = strides.step_size(base, group), metric.momentum(group)
+        self.adaptive, self.sign = metric.is_adaptive(base), _sign(group)
+        # κ: s̄ must change slowly enough for the base's average of gradients to follow.
+        self.rate = min(_RATE, (1 - self.momentum) / 2)
+        # L1 and Box are clamps, which under Adam take a few passes over the weights.
+        self.clamps = (
+            isinstance(operator, L1 | Box)
+            and ignores_position(operator)
+            and not operator.whole_block
+            and isinstance(self.lr, float)
+            and self.lr * getattr(operator, "weight", 1) >= _LEAST_THRESHOLD
+        )
 
     def in_metric(self, params: Sequence[Tensor]) -> list[Tensor]:
-        if self.clamps and (norms := self._clamp_under_adam(params[0])):
-            return norms
+        if moment := self._adam_moment(params[0]):
+            return self._clamp_in_metric(params[0], *moment)
         unit = metric.unit_step(self.base, self.group, params[0])
         step = 1.0 if unit is None else unit
         step *= self.lr
-        points, norms = [lift(p) for p in params], []
+        points, lengths = [lift(p) for p in params], []
         for param, y, x in zip(params, points, apply(self.operator, points, step), strict=True):
-            norms.append(_norm(_per_step(y - x, step).add_(_descent_gradient(self.group, param))))
+            lengths.append(_norm(_per_step(y - x, step).add_(_descent_gradient(self.group, param))))
             param.copy_(self._within_reach(y, x))
-        return norms
-
-    def _clamp_under_adam(self, param: Tensor) -> list[Tensor]:
-        """`in_metric`'s weights to the bit, in fewer passes. Empty where it does not apply."""
-        operator: Any = self.operator
-        lr, grad = self.lr, param.grad
-        if grad is None or grad.is_sparse or is_sharded(param) or lift(param) is not param:
-            return []
-        moment = metric.adam_moment(self.base, self.group, param)
-        # The residuals below divide by lr and by L1's threshold.
-        if moment is None or isinstance(lr, Tensor) or lr * getattr(operator, "weight", 1) < 1e-20:
-            return []
-        (square, correction), sign, eps, norms = moment, _sign(self.group), self.group["eps"], []
-        for y, g, v in _slices(param, grad, square):
-            if isinstance(operator, L1):
-                cut = v.div(correction).sqrt_().add_(eps).reciprocal_()
-                pull = cut.mul_(lr).mul_(operator.weight).neg()
-                torch.clamp(y, pull, cut, out=pull)
-                residual = torch.addcdiv(g, pull, cut, value=sign * operator.weight, out=cut)
-                y.sub_(pull.clamp_(-_REACH * lr, _REACH * lr))
-            else:
-                # A projection ignores t, so only the report needs it, and only up to rounding.
-                low, high = operator.low, operator.high
-                push, residual = y.clamp(low, high).sub_(y), v.rsqrt()
-                torch.addcdiv(g, push, residual, value=-sign / lr / correction**0.5, out=residual)
-                residual.add_(push, alpha=-sign * eps / lr)
-                y.clamp_(low, high)
-            norms.append(torch.linalg.vector_norm(residual))
-        return norms
+        return lengths
 
     def with_feedback(self, params: Sequence[Tensor]) -> list[Tensor]:
         group, states = self.group, [_buffers(self.base, p) for p in params]
@@ -265,25 +216,77 @@ class _Block:
                 size = size + group["weight_decay"] * _rms(param)
             state[_PEAK] = torch.maximum(_PEAK_DECAY * state[_PEAK].to(size), size).to(param.dtype)
 
+        # Before its first gradient a tensor has no metric, which only the CPU can see at no cost.
+        if (moment := self._adam_moment(params[0])) and params[0].is_cpu and states[0][_PEAK]:
+            lengths = self._clamp_with_feedback(params[0], states[0][_SUBGRADIENT], *moment)
+            _limit(states[0][_SUBGRADIENT], states[0][_PEAK])
+            return lengths
         pairs = [(lift(p), lift(s[_SUBGRADIENT])) for p, s in zip(params, states, strict=True)]
         step = self._shortened(self._feedback_step(params, states), pairs)
         points = apply(self.operator, [(step * s).add_(y) for y, s in pairs], step)
-        # κ: s̄ must change slowly enough for the base's average of gradients to follow.
-        rate = min(_RATE, (1 - self.momentum) / 2)
-        norms, averages = [], []
+        lengths, averages = [], []
         for param, (y, average), x in zip(params, pairs, points, strict=True):
             change = _per_step(y - x, step)
-            norms.append(_norm((average + change).add_(_descent_gradient(group, param))))
-            averages.append(change.mul_(rate).add_(average))
+            lengths.append(_norm((average + change).add_(_descent_gradient(group, param))))
+            averages.append(change.mul_(self.rate).add_(average))
         # On a sphere the normal turns with x. An s̄ that lagged behind would drag x back.
         averages = normal_parts(self.operator, points, averages)
         for param, state, x, average in zip(params, states, points, averages, strict=True):
-            # s̄ only has to cancel the gradient. A jump from an infeasible start, or rounding at a
-            # tiny lr, would pass for a huge subgradient.
-            size, most = _rms(average), 2 * lift(state[_PEAK])
-            state[_SUBGRADIENT].copy_(average.mul_(torch.where(size > most, most / size, 1.0)))
+            state[_SUBGRADIENT].copy_(_limit(average, state[_PEAK]))
             param.copy_(self._within_reach(lift(param), x))
-        return norms
+        return lengths
+
+    def _adam_moment(self, param: Tensor) -> tuple[Tensor, float] | None:
+        """Adam's v and the root of its bias correction, if a clamp can be done in place."""
+        grad = param.grad
+        if not self.clamps or grad is None or grad.is_sparse or is_sharded(param):
+            return None
+        return metric.adam_moment(self.base, self.group, param) if lift(param) is param else None
+
+    def _clamp_in_metric(self, param: Tensor, square: Tensor, root: float) -> list[Tensor]:
+        """`in_metric` up to rounding. Here t = lr · root / (√v + eps · root)."""
+        operator: Any = self.operator
+        lr, eps, lengths = float(self.lr), self.group["eps"], []
+        for y, g, v in _slices(param, param.grad, square):
+            if isinstance(operator, L1):
+                cut = _root(v).add_(eps * root)
+                torch.div(lr * root * operator.weight, cut, out=cut)
+                pull = y.clamp_max(cut).clamp_min_(cut.neg_())
+                residual = torch.addcdiv(g, pull, cut, value=-self.sign * operator.weight, out=cut)
+                y.sub_(pull.clamp_(-_REACH * lr, _REACH * lr))
+            else:
+                # A projection ignores t, so only the report needs it.
+                push = y.clamp(operator.low, operator.high).sub_(y)
+                y.clamp_(operator.low, operator.high)
+                residual = v.rsqrt()
+                torch.addcdiv(g, push, residual, value=-self.sign / lr / root, out=residual)
+                residual.add_(push, alpha=-self.sign * eps / lr)
+            lengths.append(torch.linalg.vector_norm(residual))
+        return lengths
+
+    def _clamp_with_feedback(
+        self, param: Tensor, average: Tensor, square: Tensor, root: float
+    ) -> list[Tensor]:
+        """The step of `with_feedback` up to rounding. Here t = lr · root / scale."""
+        operator: Any = self.operator
+        lr, eps, lengths = float(self.lr), self.group["eps"], []
+        for y, g, v, s in _slices(param, param.grad, square, average):
+            scale, x = _root(v).add_(eps * root), s.abs().mul_(root / _LONGEST_SHIFT)
+            torch.addcdiv(y, s, scale.clamp_min_(x), value=lr * root, out=x)
+            if isinstance(operator, L1):
+                cut = torch.div(lr * root * operator.weight, scale)
+                x.sub_(pull := x.clamp_max(cut).clamp_min_(cut.neg_()))
+                move = torch.sub(y, x, out=pull)
+                y.sub_(torch.clamp(move, -_REACH * lr, _REACH * lr, out=cut))
+            else:
+                move = y - x.clamp_(operator.low, operator.high)
+                y.copy_(x)
+            residual = torch.add(s, g, alpha=self.sign, out=x)
+            lengths.append(
+                torch.linalg.vector_norm(residual.addcmul_(move, scale, value=1 / lr / root))
+            )
+            s.addcmul_(move, scale, value=self.rate / lr / root)
+        return lengths
 
     def _feedback_step(self, params: Sequence[Tensor], states: Sequence[_Group]) -> Step:
         """A t near the base's own step per unit of gradient.
@@ -306,7 +309,11 @@ class _Block:
         if not isinstance(unit, Tensor):
             return torch.maximum(peak, _rms(average))
         scale = unit.reciprocal_()
-        scale, size = (scale, average.abs()) if self.elementwise else (_rms(scale), _rms(average))
+        scale, size = (
+            (scale, average.abs())
+            if _is_elementwise(self.operator)
+            else (_rms(scale), _rms(average))
+        )
         # The denominator fades once s̄ cancels the gradient, and y would drown in y + t s̄.
         return shardwise(Tensor.clamp_min_, scale, size.div_(_LONGEST_SHIFT)).mul_(peak > 0)
 
@@ -350,7 +357,21 @@ def _buffers(base: optim.Optimizer, param: Tensor) -> dict[str, Tensor]:
     return state
 
 
-def _slices(first: Tensor, *alike: Tensor) -> Iterable[Sequence[Tensor]]:
+def _limit(average: Tensor, peak: Tensor) -> Tensor:
+    """s̄ only has to cancel the gradient, so this shortens a longer one in place.
+
+    A jump from an infeasible start, or rounding at a tiny lr, would pass for a huge subgradient.
+    """
+    size, most = _rms(average), 2 * lift(peak)
+    return average.mul_(torch.where(size > most, most / size, 1.0))
+
+
+def _root(square: Tensor) -> Tensor:
+    # On the CPU these two take less time than sqrt, and a tenth as much where there are zeros.
+    return square.rsqrt().reciprocal_()
+
+
+def _slices(first: Tensor, *alike: Any) -> Iterable[Sequence[Tensor]]:
     """Matching views of tensors of one shape, each of about `_SLICE` elements on the CPU."""
     if first.numel() <= _SLICE or not first.is_cpu or is_sharded(first):
         return [(first, *alike)]

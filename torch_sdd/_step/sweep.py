@@ -225,7 +225,7 @@ class Sweep:
                 self.base.step()
         stationarity = list(norms)
         for k in with_prox:
-            stationarity[k] = [proximal.prox_step(self.base, groups[k])]
+            stationarity[k] = proximal.prox_step(self.base, groups[k])
         return stationarity
 
 

@@ -82,7 +82,8 @@ class Transaction:
         batch, intakes = self._propose(loss, measurements, loss)
         total = loss if intakes else loss.clone()
         for intake in intakes:
-            total = intake.added_to(total, batch.proposals[intake.pack].force)
+            term = intake.to_local(batch.proposals[intake.pack].force).dot(intake.value)
+            total = total + (term if term.device == loss.device else term.to(loss.device))
         if batch.has_value:
             # The sum above has K's gradient; this gives it K's value too.
             total = (total - total.detach()) + self._lagrangian(batch)
