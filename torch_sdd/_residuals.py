@@ -75,17 +75,11 @@ def collect(transaction: Transaction) -> Residuals:
         readings |= {n: layout.unpack(proposal.reading, proposal.spans, n) for n in layout.slots}
     violation, average, rho = {}, {}, {}
     for name, standing in transaction.standings().items():
-        region, reading, known = (
-            constraints[name]._region,
-            readings.get(name),
-            standing.history.count > 0,
-        )
-        measured = reading and (len(reading.level) if reading.seen is None else reading.seen.any())
-        level, seen = (
-            (reading.level, reading.seen)
-            if reading and measured
-            else (standing.history.last, known)
-        )
+        region, history = constraints[name]._region, standing.history
+        level, known = history.last, history.count > 0
+        seen, reading = known, readings.get(name)
+        if reading and (len(reading.level) if reading.seen is None else reading.seen.any()):
+            level, seen = reading.level, reading.seen
         violation[name] = float(region.violation(level, seen).max())
         average[name] = float(region.violation(standing.average, known).max())
         rho[name] = standing.rho

@@ -58,18 +58,12 @@ def shield(stack: ExitStack, nodes: Iterable[Any], on_inner_pass: Callable[[Any]
 
     `on_inner_pass` is given the tensors of each backward pass that one of them starts.
     """
-    patched: set[type] = set()
     foreign = False
     for node in nodes:
         if donates := _torch.donates_buffers(node):
             _torch.allow_second_pass(stack, node)
-        copies = donates or is_foreign(node)
-        if (
-            copies
-            and habits.get(type(node)) is not Habit.ON_ORIGINALS
-            and type(node) not in patched
-        ):
-            patched.add(type(node))
+        needs_originals = habits.get(type(node)) is Habit.ON_ORIGINALS
+        if (donates or is_foreign(node)) and not needs_originals:
             _hand_out_copies(stack, type(node))
         if is_foreign(node):
             foreign = True
@@ -83,7 +77,7 @@ def shield(stack: ExitStack, nodes: Iterable[Any], on_inner_pass: Callable[[Any]
 
 def _hand_out_copies(stack: ExitStack, kind: Any) -> None:
     if "saved_tensors" in vars(kind):
-        return  # An outer pass has seen to it.
+        return  # An earlier node, or an outer pass, has seen to it.
     original = kind.saved_tensors
     kind.saved_tensors = property(lambda node: map_tensors(_copy, original.__get__(node)))
     stack.callback(delattr, kind, "saved_tensors")

@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 from torch_sdd import _torch
 from torch_sdd._autodiff import custom, norms
 from torch_sdd._autodiff.custom import Habit
-from torch_sdd._sharding import gathered, is_sharded, whole
+from torch_sdd._sharding import gathered, is_sharded
 
 _SMALL = 1 << 13  # For a gradient of this many elements, a hook costs more than the memory.
 _SQUASHING = ("Sigmoid", "Softmax", "LogSigmoid", "LogSoftmax")
@@ -26,6 +26,13 @@ _REARRANGING = (
 
 def trainable(base: Optimizer) -> list[Tensor]:
     return [p for group in base.param_groups for p in group["params"] if p.requires_grad]
+
+
+def dense_gradient(param: Tensor) -> Tensor:
+    """`param.grad` as a dense tensor; zeros if it has none."""
+    if param.grad is None:
+        return torch.zeros_like(param)
+    return param.grad.to_dense() if param.grad.is_sparse else param.grad
 
 
 def _nodes(output: Tensor) -> Iterator[Any]:
@@ -154,11 +161,7 @@ def _try_out(nodes: list[Any], run: Callable[[], list[Tensor | None]]) -> None:
 
     def lengths() -> Tensor:
         found = norms.norms([grad for grad in run() if grad is not None])
-        return (
-            norms.stacked(list(map(whole, found))).cpu().nan_to_num(0, 0, 0)
-            if found
-            else torch.zeros(1)
-        )
+        return norms.stacked(found or [torch.zeros(())]).cpu().nan_to_num(0, 0, 0)
 
     kinds, failure = {type(node) for node in nodes}, None
     for habit in Habit:
@@ -258,12 +261,9 @@ def _grad(
 
 
 def _full_precision(output: Tensor) -> Any:
-    kind = output.device.type
-    return (
-        torch.autocast(kind, enabled=False)
-        if torch.amp.is_autocast_available(kind)
-        else nullcontext()
-    )
+    if torch.amp.is_autocast_available(output.device.type):
+        return torch.autocast(output.device.type, enabled=False)
+    return nullcontext()
 
 
 def _give_back(leaf: "weakref.ref[Tensor]", grad: Tensor | None) -> None:

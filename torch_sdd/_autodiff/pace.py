@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_sdd._autodiff.graph import trainable
+from torch_sdd._autodiff.graph import dense_gradient, trainable
 from torch_sdd._sharding import local
 
 _SAMPLE = 4096  # About how many weights are watched.
@@ -69,16 +69,9 @@ def watch(base: Optimizer) -> Tensor:
     """Evenly spaced weights' gradients, and below them those weights."""
     params = trainable(base)
     # An odd stride does not keep to one column of a matrix whose width is a power of 2.
-    stride, rows = sum(local(p).numel() for p in params) // _SAMPLE | 1, []
+    every, rows = sum(local(p).numel() for p in params) // _SAMPLE | 1, []
     for p in params:
-        grad = (
-            torch.zeros_like(p)
-            if p.grad is None
-            else p.grad.to_dense()
-            if p.grad.is_sparse
-            else p.grad
-        )
-        pair = torch.stack([local(x).detach().reshape(-1)[::stride] for x in (grad, p)])
+        pair = torch.stack([local(x).detach().reshape(-1)[::every] for x in (dense_gradient(p), p)])
         pair = torch.view_as_real(pair).flatten(1) if pair.is_complex() else pair
         rows.append(pair.to(params[0].device, torch.promote_types(pair.dtype, torch.float32)))
     return torch.cat(rows, 1)

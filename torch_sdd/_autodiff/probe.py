@@ -124,19 +124,16 @@ class Prober:
         scale, overflow, found = _FIRST_SCALE, math.inf, None
         for _ in range(_TRIES):
             parts = take(direction * scale, summary=partial(_unscaled, summary, scale))
-            length = scale * math.hypot(
-                *_floats([x if x is None else x.reshape(-1)[0] for x in parts])
-            )
+            firsts = [x if x is None else x.reshape(-1)[0] for x in parts]
+            length = scale * math.hypot(*_floats(firsts))
             if not math.isfinite(length):
                 scale, overflow = scale / _AIM, scale
                 continue
-            found, larger = (
-                parts,
-                scale * (2 ** round(math.log2(_AIM / length)) if length else _JUMP),
-            )
+            found = parts
             if length >= _LEAST or 2 * scale >= overflow:
                 break
-            scale = min(larger, overflow / 2)
+            rise = 2 ** round(math.log2(_AIM / length)) if length else _JUMP
+            scale = min(scale * rise, overflow / 2)
         return parts if found is None else found
 
 

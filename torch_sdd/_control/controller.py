@@ -168,7 +168,7 @@ class Controller(ABC, Generic[Rows, Shared]):
     for_minibatches: ClassVar[bool] = False
     """Whether the force draws on several batches, and so is the slope of no one function.
 
-    Such a controller gets numpy arrays on the CPU.
+    Such a controller gets numpy arrays on the CPU, and scalars for a single component.
     """
 
     rule: DualRule

@@ -15,8 +15,7 @@ def stationarity(group: dict[str, Any]) -> Tensor:
     """`residual` at the group's weights and `.grad`."""
     params = [p for p in group["params"] if p.requires_grad]
     if group.get("prox") is None or not params:
-        grads = [p.grad for p in params if p.grad is not None]
-        return norms.total(norms.norms(grads))
+        return norms.total(norms.of_gradients(params))
     weights = FlatBlocks([group], precise=True)
     return residual(weights.blocks[0], weights.read(), weights.gradient(), weights.eps)
 

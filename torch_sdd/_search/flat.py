@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_sdd._sharding import laid_out_like, whole
-from torch_sdd.prox._block import apply, block_value
+from torch_sdd.prox._block import apply, block_value, is_elementwise
 from torch_sdd.prox._registry import is_builtin, operator_of
 from torch_sdd.prox._sets import Box
 
@@ -25,7 +25,7 @@ class Block:
         self.operator = operator = operator_of(group)
         self.confines = operator is not None and operator.is_set is not False
         self.convex = operator is None or operator.convex
-        self.separable = operator is not None and operator.separable and not operator.whole_block
+        self.separable = operator is not None and is_elementwise(operator)
         self.is_box = operator is None or (isinstance(operator, Box) and is_builtin(operator))
 
     def bounds(self, like: Tensor) -> list[Tensor]:

@@ -9,6 +9,7 @@ from torch.optim import Optimizer
 from torch_sdd import _checks, _torch
 from torch_sdd._autodiff.graph import trainable
 from torch_sdd._sharding import local
+from torch_sdd.prox._block import is_elementwise
 from torch_sdd.prox._registry import operator_of
 
 _SAMPLE = 64  # About how many entries of each tensor are compared.
@@ -84,10 +85,8 @@ class Bypass:
         due = 1 << (self._calls - 1).bit_length()
         if self._calls >= due - 2:
             samples = [_sample(p) for p in trainable(self._base)]
-            self._weights = [
-                *self._weights[-2:],
-                torch.cat([x.to(samples[0].device) for x in samples]),
-            ]
+            joined = torch.cat([x.to(samples[0].device) for x in samples])
+            self._weights = [*self._weights[-2:], joined]
         if self._calls == due and len(self._weights) == 3:
             first, second, third = (x.cpu().nan_to_num() for x in self._weights)
             if not torch.equal(first, second) and not torch.equal(second, third):
@@ -100,16 +99,11 @@ class Bypass:
                 )
 
     def _check_shards(self) -> None:
-        for index, (group, shapes) in enumerate(
-            zip(self._base.param_groups, self._shapes, strict=False)
-        ):
+        groups = zip(self._base.param_groups, self._shapes, strict=False)
+        for index, (group, shapes) in enumerate(groups):
             operator, now = operator_of(group), [p.shape for p in group["params"]]
             is_flat = now != shapes and len(now) == 1 and len(now[0]) == 1
-            if (
-                is_flat
-                and operator is not None
-                and (operator.whole_block or not operator.separable)
-            ):
+            if is_flat and operator is not None and not is_elementwise(operator):
                 raise NotImplementedError(
                     f"the tensors of parameter group {index} have been replaced by one flat shard, "
                     f"as DeepSpeed's ZeRO does, on which prox {operator!r} would be wrong. Use DDP "

@@ -25,17 +25,18 @@ class Evaluation:
         self.returned: Any = None
         self.batches: list[Batch] = []
         self.runs, self._augmented = 0, False
-        self._marks: list[tuple[Tensor, int]] = []
 
     def run(self) -> None:
         assert self._closure is not None
         self.runs += 1
-        self._marks = self._gradient_marks()
+        grads = (p.grad for group in self._base.param_groups for p in group["params"])
+        first = next((grad for grad in grads if grad is not None), None)
+        mark = first, None if first is None else _torch.version(first)
         with torch.enable_grad():
             self.returned = self._closure()
         self.batches = self._transaction.pending.take()
         self._augmented = bool(self.batches)
-        if not self._augmented and not self._declined():
+        if not self._augmented and not self._declined(*mark):
             self.batches = [self._transaction.complete(scalar_or_none(self.returned, self._base))]
 
     def value(self) -> Tensor:
@@ -67,24 +68,18 @@ class Evaluation:
         offsets = {name: standing.shaped(standing.duals.offset) for name, standing in found.items()}
         return offsets, {name: standing.rho for name, standing in found.items()}
 
-    def _declined(self) -> bool:
-        """Whether the closure passed over its batch or its backward pass, as Lightning's may."""
+    def _declined(self, old: Tensor | None, version: int | None) -> bool:
+        """Whether the closure passed over its batch or its backward pass, as Lightning's may.
+
+        `old` is the first gradient as it was before the closure, at `version`.
+        """
         transaction = self._transaction
         grads = [p.grad for p in graph.trainable(self._base) if p.grad is not None]
         if self.returned is None and not grads:
             return True
-        is_stale = any(
-            grad is old and _torch.version(grad) == mark
-            for grad in grads[:1]
-            for old, mark in self._marks
-        )
+        is_stale = grads and grads[0] is old and _torch.version(grads[0]) == version
         if not transaction.pending.awaits_backward or (grads and not is_stale):
             return False
         # One such step is how weight averaging ends. A second is a closure that forgot.
         transaction.idle_closures += 1
         return transaction.idle_closures == 1 and not transaction.sweep.solves_subproblems
-
-    def _gradient_marks(self) -> list[tuple[Tensor, int]]:
-        grads = (p.grad for group in self._base.param_groups for p in group["params"])
-        grad = next((grad for grad in grads if grad is not None), None)
-        return [] if grad is None else [(grad, _torch.version(grad))]

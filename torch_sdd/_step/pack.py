@@ -184,17 +184,11 @@ class Pack:
         scatter = None
         if len(alike) > 1 and not source.layout.indexed:
             scatter = self._array(statistics.scatter([p.reading for p in alike]), source.layout)
-        readings = {
-            name: statistics.join(parts, batches)
-            for name in source.layout.slots
-            if (
-                parts := [
-                    p.source.layout.unpack(p.reading, p.spans, name)
-                    for p in proposals
-                    if name in p.spans
-                ]
-            )
-        }
+        readings = {}
+        for name in source.layout.slots:
+            own = [p for p in proposals if name in p.spans]
+            if parts := [p.source.layout.unpack(p.reading, p.spans, name) for p in own]:
+                readings[name] = statistics.join(parts, batches)
         return self.propose(source, *source.layout.repack(readings), clock, None, scatter)
 
     def commit(self, proposal: Proposal) -> Callable[[], None]:
@@ -204,9 +198,8 @@ class Pack:
         if proposal.reading.indices is not None:
             # Written in place, so that an indexed step costs by the batch and not by the size.
             at = self._array(proposal.reading.indices, layout)
-            for whole, new in zip(
-                (*state.rows, *state.history), (*view.rows, *view.history), strict=True
-            ):
+            pairs = zip((*state.rows, *state.history), (*view.rows, *view.history), strict=True)
+            for whole, new in pairs:
                 writes.append((whole, whole[..., at]))
                 whole[..., at] = new
             view = State(state.rows, view.shared, state.history)
@@ -246,12 +239,11 @@ class Pack:
         layout, (rows, _, history) = packed
         if type(history.count) in _arrays.SCALARS:
             rows, history = (_each(x, lambda a: np.array(a)[..., None]) for x in (rows, history))
-        return {
-            name: Part(
-                layout.slots[name], *(_each(_at(x, span), as_tensor) for x in (rows, history))
-            )
-            for name, span in layout.spans.items()
-        }
+        parts = {}
+        for name, span in layout.spans.items():
+            own = (_each(_at(arrays, span), as_tensor) for arrays in (rows, history))
+            parts[name] = Part(layout.slots[name], *own)
+        return parts
 
     def duals(self, part: Part) -> Duals:
         assert self.packed is not None
@@ -296,9 +288,8 @@ class Pack:
         if packed is None:
             return self.assembled(parts, self.controller.begin(step, None), device)
         shared = packed.state.shared
-        return self.assembled(
-            parts, shared if len(old) == len(parts) else self.controller.grown(shared), device
-        )
+        shared = shared if len(old) == len(parts) else self.controller.grown(shared)
+        return self.assembled(parts, shared, device)
 
     def _view(
         self, source: Packed, reading: Reading, spans: Mapping[str, slice]
@@ -313,9 +304,8 @@ class Pack:
             sample = sample._replace(weight=mass, seen=mass != 0, stale=old)
         if indices is None:
             return sample, state
-        at, kinds, coverage = (
-            array(x, layout) for x in (indices, *layout.kinds_of(indices, spans))
-        )
+        at = array(indices, layout)
+        kinds, coverage = (array(x, layout) for x in layout.kinds_of(indices, spans))
         state = State(_at(state.rows, at), state.shared, _at(state.history, at))
         return sample._replace(kinds=kinds, coverage=coverage), state
 

@@ -22,10 +22,18 @@ from torch import Tensor, optim
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_sdd._autodiff import metric
+from torch_sdd._autodiff.graph import dense_gradient
 from torch_sdd._sharding import is_sharded, laid_out_like, local, shardwise, whole
 from torch_sdd._step import strides
 from torch_sdd.prox import L1, Box
-from torch_sdd.prox._block import apply, block_value, check_fit, ignores_position, normal_parts
+from torch_sdd.prox._block import (
+    apply,
+    block_value,
+    check_fit,
+    ignores_position,
+    is_elementwise,
+    normal_parts,
+)
 from torch_sdd.prox._operator import Operator, Step, lift
 from torch_sdd.prox._registry import operator_of
 
@@ -155,11 +163,7 @@ def load_state(base: optim.Optimizer, saved: Mapping[str, Mapping[str, Tensor]])
 def _uses_feedback(base: optim.Optimizer, group: _Group, operator: Operator) -> bool:
     # Momentum makes t many times lr, enough to carry a point through a sphere's centre.
     unfit = metric.is_adaptive(base) or (metric.momentum(group) > 0 and not operator.convex)
-    return not metric.is_exact(base, group) or (unfit and not _is_elementwise(operator))
-
-
-def _is_elementwise(operator: Operator) -> bool:
-    return operator.separable and not operator.whole_block
+    return not metric.is_exact(base, group) or (unfit and not is_elementwise(operator))
 
 
 def _check_base(base: optim.Optimizer, group: _Group, operator: Operator) -> None:
@@ -191,7 +195,6 @@ class _Block:
         self.clamps = (
             isinstance(operator, L1 | Box)
             and ignores_position(operator)
-            and not operator.whole_block
             and isinstance(self.lr, float)
             and self.lr * getattr(operator, "weight", 1) >= _LEAST_THRESHOLD
         )
@@ -282,9 +285,8 @@ class _Block:
                 move = y - x.clamp_(operator.low, operator.high)
                 y.copy_(x)
             residual = torch.add(s, g, alpha=self.sign, out=x)
-            lengths.append(
-                torch.linalg.vector_norm(residual.addcmul_(move, scale, value=1 / lr / root))
-            )
+            residual.addcmul_(move, scale, value=1 / lr / root)
+            lengths.append(torch.linalg.vector_norm(residual))
             s.addcmul_(move, scale, value=self.rate / lr / root)
         return lengths
 
@@ -308,12 +310,8 @@ class _Block:
         unit = metric.unit_step(self.base, self.group, param)
         if not isinstance(unit, Tensor):
             return torch.maximum(peak, _rms(average))
-        scale = unit.reciprocal_()
-        scale, size = (
-            (scale, average.abs())
-            if _is_elementwise(self.operator)
-            else (_rms(scale), _rms(average))
-        )
+        scale, own = unit.reciprocal_(), is_elementwise(self.operator)
+        scale, size = (scale, average.abs()) if own else (_rms(scale), _rms(average))
         # The denominator fades once s̄ cancels the gradient, and y would drown in y + t s̄.
         return shardwise(Tensor.clamp_min_, scale, size.div_(_LONGEST_SHIFT)).mul_(peak > 0)
 
@@ -379,10 +377,7 @@ def _slices(first: Tensor, *alike: Any) -> Iterable[Sequence[Tensor]]:
 
 
 def _descent_gradient(group: _Group, param: Tensor) -> Tensor:
-    if param.grad is None:
-        return torch.zeros_like(param)
-    grad = param.grad.to_dense() if param.grad.is_sparse else param.grad
-    return -grad if group.get("maximize") else grad
+    return -dense_gradient(param) if group.get("maximize") else dense_gradient(param)
 
 
 def _sign(group: _Group) -> float:

@@ -302,10 +302,10 @@ class Transaction:
         figures = [math.hypot(*prober.objective) if request.objective else 0.0]
         for direction in request.directions:
             local = intake.to_local(torch.from_numpy(direction).to(value.dtype).to(value.device))
-            plain = bool(request.targets)
-            figures += (
-                [prober.length(value, local), 0, 0] if plain else prober.measure(value, local)
-            )
+            if request.targets:
+                figures += [prober.length(value, local), 0, 0]
+            else:
+                figures += prober.measure(value, local)
         if self.ranks.count > 1:
             squares = value.new_tensor(figures).nan_to_num(0.0, 0.0).square()
             figures = (self.ranks.sum(squares) / self.ranks.count).sqrt().tolist()

@@ -80,11 +80,15 @@ def _apply_to_one(operator: Operator, x: Tensor, step: Step) -> Tensor:
     return laid_out_like(_call(operator, whole(x), step), x)
 
 
+def is_elementwise(operator: Operator) -> bool:
+    return operator.separable and not operator.whole_block
+
+
 def ignores_position(operator: Operator) -> bool:
     """Whether every element meets the same formula, so that a shard or a slice needs no other."""
     if isinstance(operator, Box) and any(isinstance(b, Tensor) for b in operator._bounds):
         return False
-    return operator.separable and is_builtin(operator)
+    return is_elementwise(operator) and is_builtin(operator)
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:
