@@ -52,7 +52,7 @@ def stacked(parts: Sequence[Tensor]) -> Tensor:
 
 def are_finite(parts: Sequence[Tensor]) -> bool:
     """Whether these numbers all are, in one read from the device."""
-    if 0 < len(parts) < 3 and parts[0].is_cpu:  # Cheaper than a stack.
+    if 0 < len(parts) < 3 and parts[0].is_cpu and parts[-1].is_cpu:  # Cheaper than a stack.
         return math.isfinite(reduce(Tensor.sub, parts).item())
     return not parts or all(map(math.isfinite, stacked(parts).tolist()))
 
