@@ -369,6 +369,8 @@ class OwnAdam(optim.Adam):
         (prox.L1(5.0), OwnL1(5.0)),  # Pulls further than a step may reach.
         (prox.L1(0.0), OwnL1(0.0)),
         (prox.Box(-0.5, 0.2), OwnBox(-0.5, 0.2)),
+        (prox.Box(-0.3, 0.3), OwnBox(-0.3, 0.3)),
+        (prox.Box(), OwnBox()),
         (prox.NonNegative(), OwnBox(0.0)),
     ],
 )

@@ -19,6 +19,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, optim
+from torch.nn.functional import softshrink
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_sdd._autodiff import metric
@@ -259,11 +260,15 @@ class _Block:
                 y.sub_(pull.clamp_(-_REACH * lr, _REACH * lr))
             else:
                 # A projection ignores t, so only the report needs it.
-                push = y.clamp(operator.low, operator.high).sub_(y)
-                y.clamp_(operator.low, operator.high)
+                low, high = operator.low, operator.high
+                if -low == high < torch.finfo(y.dtype).max:
+                    excess = softshrink(y, high)
+                else:
+                    torch.sub(y, excess := y.clamp(low, high), out=excess)
+                y.clamp_(low, high)
                 residual = v.rsqrt()
-                torch.addcdiv(g, push, residual, value=-self.sign / lr / root, out=residual)
-                residual.add_(push, alpha=-self.sign * eps / lr)
+                torch.addcdiv(g, excess, residual, value=self.sign / lr / root, out=residual)
+                residual.add_(excess, alpha=self.sign * eps / lr)
             lengths.append(torch.linalg.vector_norm(residual))
         return lengths
 

@@ -223,6 +223,8 @@ class Transaction:
     def complete(self, loss: Tensor | None) -> Batch:
         """Add the constraints' gradients to those that a plain `loss.backward()` left."""
         constraints, is_checked = self.reader.constraints, is_due(self.steps)
+        if not constraints and loss is None:
+            return Batch(None, None, {}, [], {}, has_value=False)
         if constraints and is_checked:
             self.bypass.check_per_sample(augments=any(c._required for c in constraints.values()))
         self.reader.check_needs_no_inputs(self.pending.awaits_backward)
