@@ -118,6 +118,13 @@ def stack(arrays: Sequence[Array]) -> Array:
     return np.array(arrays) if type(arrays[0]) in _NUMPY else torch.stack(list(arrays))
 
 
+def towards(means: Array, new: Sequence[Array], rate: Array) -> Array:
+    """Each row of `means`, moved by the share `rate` of the way to its `new` value."""
+    if type(rate) in SCALARS:
+        return [mean + rate * (value - mean) for mean, value in zip(means, new, strict=True)]
+    return means + rate * (stack(new) - means)
+
+
 def join(arrays: Sequence[Array]) -> Array:
     """Along the last dimension."""
     if isinstance(arrays[0], Tensor):

@@ -1,6 +1,7 @@
 """Constraints that are absent, stale, rare, or spread over many names."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -306,3 +307,33 @@ def test_nearly_parallel_walls_stay_settled_under_momentum():
         opt.step()
         worst.append((normals @ x - 1).max().abs().item())
     assert max(worst[500:]) < 0.005
+
+
+@pytest.mark.parametrize("absent", [range(400, 900), range(500)], ids=["pause", "late start"])
+def test_a_long_absence_is_not_made_up_for(absent):
+    """Its steps are not a rhythm, over which the force would have to be spread."""
+    x = leaf(0.0, 0.0)
+
+    def bound(step):
+        return sdd.Observation(x[0] - 1, weight=torch.tensor(float(step not in absent)))
+
+    opt, pushes = adam([x], {"bound": bound, "other": lambda: x[1] - 1}, lr=0.02), []
+    warnings.filterwarnings("ignore", ".*has never seen a row")
+    for step in range(absent.stop + 30):
+        opt.zero_grad()
+        opt.augment((x - 2).square().sum(), step=step).backward()
+        pushes.append(abs(x.grad[0].item() - 2 * (x[0].item() - 2)))
+        opt.step()
+    # The multipliers are 2, and the penalty may push ten times as hard as all of them.
+    assert max(pushes[absent.stop :]) < (50 if absent.start else 500)
+
+
+def test_a_huge_reading_of_an_idle_constraint_leaves_the_state_finite():
+    x = torch.zeros(1, requires_grad=True)
+    opt = adam([x], {"cap": sdd.Inequality(lambda step: x - (1e25 if step == 3 else 1))}, lr=0.05)
+    for step in range(45):
+        opt.zero_grad()
+        opt.augment((x - 2).square().sum(), step=step).backward()
+        opt.step()
+    assert opt.residuals().step == 45
+    assert opt.multipliers["cap"].isfinite().all()

@@ -121,3 +121,20 @@ def test_the_simulation_refuses_what_a_device_would():
         ):
             with pytest.raises((TypeError, RuntimeError)):
                 mistake()
+
+
+@pytest.mark.parametrize("other", [None, 0.05], ids=["alone", "beside a float"])
+def test_a_learning_rate_on_the_device(other):
+    def run(devices):
+        x, y = (torch.zeros(2, device=devices[0], requires_grad=True) for _ in range(2))
+        groups = [{"params": [x]}, {"params": [y]} | ({"lr": other} if other else {})]
+        base = torch.optim.SGD(groups, lr=torch.tensor(0.05, device=devices[0]))
+        opt = sdd.ConstrainedOptimizer(base, {"sum": lambda: x.sum() + y.sum() - 1})
+        for _ in range(40):
+            opt.zero_grad()
+            opt.augment(x.square().sum() + y.square().sum()).backward()
+            opt.step()
+        return x.detach().cpu().tolist()
+
+    assert run(["cpu"])[0] > 0.02  # Without a force it stays at 0.
+    compared(run)

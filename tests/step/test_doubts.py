@@ -119,3 +119,9 @@ def test_a_complex_equality_gives_the_nearest_unitary_matrix():
     assert (U - left @ right).abs().max() < 2e-3
     with pytest.raises(TypeError, match=r"complex.*\.real"):
         adam([U], {"h": sdd.Inequality(lambda: U)}).evaluate()
+
+
+def test_a_baseline_without_constraints_may_keep_its_inputs(recwarn):
+    z = torch.ones(4, requires_grad=True)
+    adam([z], {}).augment(z.sum(), logits=z, groups=G)
+    assert not recwarn.list

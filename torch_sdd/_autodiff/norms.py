@@ -73,8 +73,10 @@ def norm(grad: Tensor) -> Tensor:
         grad = grad.coalesce().values()
     if grad.element_size() < 4:
         return torch.linalg.vector_norm(grad, dtype=torch.float32)
-    if grad.is_cpu and not is_sharded(grad) and grad.is_contiguous() and not grad.is_complex():
+    # A broadcast gradient must round as it would once a GradScaler's scale had filled it in.
+    is_flat = grad.is_contiguous() or 0 in grad.stride()
+    if grad.is_cpu and not is_sharded(grad) and is_flat and not grad.is_complex():
         # BLAS is faster on the CPU than torch's own reduction.
-        flat = grad.view(-1)
+        flat = grad.contiguous().view(-1)
         return flat.dot(flat).sqrt()
     return torch.linalg.vector_norm(grad)

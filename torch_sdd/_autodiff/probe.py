@@ -69,15 +69,15 @@ class Prober:
         """|J| for J = ∇<direction, value>."""
         return math.hypot(*_floats(self._through(value, direction, lambda _, g: norms.norm(g))))
 
-    def measure(self, value: Tensor, direction: Tensor) -> tuple[float, float, float]:
-        """|J|, the gain and the overlap, as `Probes` defines them."""
+    def measure(self, value: Tensor, direction: Tensor, slack: float) -> tuple[float, float, float]:
+        """|J|, the gain and the overlap, as `Probes` and `Request` define them."""
         slopes = self.objective
         # Stands in for the loss's gradient in a tensor that has none.
         typical = (math.hypot(*slopes) or 1.0) / math.sqrt(len(slopes))
 
         def figures(k: int, grad: Tensor) -> Tensor:
-            length = norms.norm(grad)
-            return torch.stack([length, self._gain(k, grad, length, slopes[k] or typical)])
+            length, slope = norms.norm(grad), (slopes[k] or typical) / slack
+            return torch.stack([length, self._gain(k, grad, length, slope)])
 
         found = self._through(value, direction, figures)
         lengths = _floats([None if pair is None else pair[0] for pair in found])
@@ -98,7 +98,7 @@ class Prober:
             return length.square() * (share * (1.0 if unit is None else unit))
         size = (grad.to_dense() if grad.is_sparse else grad).abs()
         size = laid_out_like(size.float() if size.element_size() < 4 else size, param)
-        # An adaptive base's denominator may be near 0 now, but not once J pushes as hard as ∇f.
+        # An adaptive base's denominator may be near 0 now, but not once J pushes as ∇f does.
         most: Any = (whole(length).item() if is_sharded(size) else length) / slope
         if isinstance(unit, Tensor) and self._has_stepped:
             return size.mul_(unit.mul_(size).clamp_(max=most)).sum() * share

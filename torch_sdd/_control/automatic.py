@@ -2,56 +2,22 @@
 
     λ = a + μ + ρ (ĥ - r)        the weight on ∇h
     a ← a + γρ (h - r)           the integral term, or anchor
-    1/ρ = G/κ + σ/(cF)           as stiff as stability and noise allow
 
-ĥ is h, smoothed as far as it is noisy, and the target r closes to 0 early in the run. G is how
-far h moves in a step under a unit force, σ is the jitter of h, and F the usual force. μ follows
-the dual rule. docs/method.md gives the reasons.
+ĥ is h, smoothed as far as it is noisy, and the target r closes to 0 early in the run. μ follows
+the dual rule, and gains.py sets ρ and γ. docs/method.md gives the reasons.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_sdd._arrays import Array, full_like, like, maximum, minimum, norm, ratio, sign, where
-from torch_sdd._control import constants, scales
+from torch_sdd._arrays import Array, full_like, maximum, minimum, norm, ratio, sign, where
+from torch_sdd._control import constants, gains, scales
 from torch_sdd._control.constants import REVIEW, Constants
 from torch_sdd._control.controller import Clock, Controller, Duals, Probes, Request, Sample, State
+from torch_sdd._control.gains import TINY, Review, Rows
 from torch_sdd._control.scales import Scales
-from torch_sdd._problem.regions import Vanishing, Zero
-
-_TINY = 1e-30
-
-
-class Rows(NamedTuple):
-    """For each component: the duals, then what each review sets.
-
-    Attributes:
-        multiplier: The force, averaged as far as it is noisy.
-        estimate: The running mean of h.
-        start: The first violation, from which the target is set.
-        rate: γρ, the anchor's step.
-        trust: The weight of the present reading in ĥ.
-        usual: F, the size of all the forces together, in this component's units.
-        limit: The most that the penalty may push, in usual forces.
-        credible: The largest |h| that is believed.
-        margin: How far inside its bound a small group aims.
-    """
-
-    multiplier: Array
-    dual: Array
-    anchor: Array
-    estimate: Array
-    start: Array
-    rho: Array
-    rate: Array
-    trust: Array
-    usual: Array
-    limit: Array
-    credible: Array
-    margin: Array
 
 
 @dataclass(frozen=True)
@@ -67,7 +33,7 @@ class Automatic(Controller[Rows, Scales]):
 
     @property
     def law(self) -> str:
-        return f"PI, probed {self.probes}, anchored {self.anchored}"
+        return f"tempered PI, probed {self.probes}, anchored {self.anchored}"
 
     @property
     def mode(self) -> str:
@@ -86,10 +52,10 @@ class Automatic(Controller[Rows, Scales]):
         # The target starts at the present violation, so the anchor must carry all the force.
         held = duals.multiplier if self.probes else duals.offset
         anchor = torch.where(duals.rho > 0, held - duals.dual, 0.0) * (self.anchored or self.probes)
-        wide = zeros + torch.finfo(torch.float32).max
-        unset = dict.fromkeys(("usual", "limit", "credible"), wide)
-        unset |= {"estimate": zeros, "start": zeros, "margin": zeros, "trust": zeros + 1}
-        unset |= {"rho": duals.rho.clamp(min=_TINY), "rate": zeros + _TINY}
+        wide = zeros + torch.finfo(zeros.dtype).max ** 0.4  # Its square must not overflow.
+        unset = dict.fromkeys(("usual", "limit", "uptake", "credible"), wide)
+        unset |= dict.fromkeys(("estimate", "lasting", "start", "fade", "margin"), zeros)
+        unset |= {"rho": duals.rho.clamp(min=TINY), "rate": zeros + TINY, "trust": zeros + 1}
         return Rows(multiplier=duals.multiplier, dual=duals.dual, anchor=anchor, **unset)
 
     def begin(self, step: int, earlier: Duals | None) -> Scales:
@@ -111,144 +77,89 @@ class Automatic(Controller[Rows, Scales]):
         overdue = clock.step - max(state.shared.next_probe, state.shared.probed_at + 1)
         if isinstance(sample.level, Tensor) and overdue % REVIEW:
             return None
-        error = self._error(state.rows, sample.level, sample)
+        error = gains.error(state.rows, sample.level, sample)
         return scales.request(state.shared, state.history, sample, error, clock, self.tuned)
 
     def calibrate(self, state: State, sample: Sample, probes: Probes, clock: Clock) -> Scales:
-        return scales.calibrate(probes, clock.step, self._funnel(0, clock), self.tuned)
+        funnel = self._funnel(0, clock)
+        return scales.calibrate(probes, clock.step, funnel, sample.variety, self.tuned)
 
     def admit(self, rows: Rows, level: Array) -> Array:
         return minimum(maximum(level, -rows.credible), rows.credible)
 
     def update(self, state: State, sample: Sample, clock: Clock) -> tuple[State, Array]:
-        rows, found, history = state
-        level, region, tuned, opened = sample.level, sample.region, self.tuned, found.opened
+        (before, found, history), opened = state, state.shared.opened
         # A batch counts by its rows, so that each row of a rare group is heard equally.
         share = 1.0 if sample.weight is None else ratio(sample.weight, history.weight)
         known = None if sample.weight is None else history.count > 0
-        fill = minimum(maximum(1 / history.count, tuned.smoothing * share), 1.0)
-        estimate = rows.estimate + sample.where_seen(fill, 0.0) * (level - rows.estimate)
-        start = rows.start
         funnel = self._funnel(opened or 0, clock)
         left = 1.0 if opened is None else max(1 - (clock.step - opened) / funnel, 0.0) * self.probes
-        if left:
-            # While J is still steepening the force is off, and the funnel starts wherever h goes.
-            restarts = opened is None and found.latest > 0
-            first = sample.where_seen(history.count >= 1 if restarts else history.count == 1, False)
-            start = where(first, region.residual(estimate, 0 * level, 1.0, known), start)
+        rows = self._observe(state, sample, share, known, left)
         if opened is None:
-            state = State(rows._replace(estimate=estimate, start=start), found, history)
+            state = State(rows, found, history)
             return state, self.force(state, sample)
-
-        # A run of unknown length has time, except for rows that its funnel visits only a few times.
-        hurries = clock.total_steps or (left and sample.kinds is not None)
-        haste = min(tuned.funnel_steps / funnel, tuned.limit) if hurries else 1.0
         is_news = found.probed_at == clock.step or sample.kinds is not None
         if is_news or clock.step < opened + REVIEW or clock.step % REVIEW == 0:
-            rows = self._review(state, estimate, sample, clock, left, haste)
-        anchor = rows.anchor
-        # Leaning on earlier batches keeps the force apart from this batch's gradient. If the two
-        # were correlated, the penalty would act on the variance of h, and favour a constant model.
-        current = sample.where_seen(rows.estimate + rows.trust * (level - rows.estimate), estimate)
-        if sample.weight is not None:
-            level, current = level + rows.margin, current + rows.margin
+            rows = self._review(State(rows, found, history), sample, clock, funnel, left)
+
+        anchor, aim, region = rows.anchor, rows.margin, sample.region
         if left:
-            target = (tuned.funnel_mouth * left**2) * start
-            level, current = level - target, current - target
+            aim = aim - (self.tuned.funnel_mouth * left**2) * rows.start
             if not self.anchored:  # What a checkpoint brought gives way to the penalty.
                 anchor = anchor * (left / (left + 1 / funnel))
+        # Leaning on earlier batches keeps the force apart from this batch's gradient. If the two
+        # were correlated, the penalty would act on the variance of h, and favour a constant model.
+        smoothed = before.estimate + rows.trust * (sample.level - before.estimate)
+        error = sample.where_seen(smoothed, rows.estimate) + aim
 
         offset = anchor + rows.dual
-        push = region.force(offset + rows.rho * current, rows.rho, known) - offset
+        push = region.force(offset + rows.rho * error, rows.rho, known) - offset
         strain = norm(push / rows.usual)
         push = push / maximum(strain / rows.limit, 1.0)
-        force, dual = offset + push, self.rule._answer(rows.dual, push, rows.rho, current)
+        force, dual = offset + push, self.rule._answer(rows.dual, push, rows.rho, error)
         if self.anchored:
             # The anchor takes up no more than its share of the usual force, or it would wind up.
-            rate = maximum(share * rows.rate / maximum(strain / haste, 1.0), _TINY)
+            rate = maximum(share * rows.rate / maximum(strain / rows.uptake, 1.0), TINY)
             # Unseen components stay in at a rate of 0, because a band's anchors must add up to 0.
-            anchor = region.force(anchor + rate * level, rate, known)
-        weight = maximum(rows.trust, tuned.integral)
+            anchor = region.force(anchor + rate * (sample.level + aim), rate, known)
+        weight = maximum(rows.trust, self.tuned.integral)
         multiplier = rows.multiplier + weight * (force - rows.multiplier)
         if sample.seen is not None:
             multiplier, dual, anchor = map(sample.where_seen, (multiplier, dual, anchor), rows)
-        state = State(Rows(multiplier, dual, anchor, estimate, start, *rows[5:]), found, history)
+        state = State(Rows(multiplier, dual, anchor, *rows[3:]), found, history)
         return state, _spread_over_steps(force, state, sample)
 
     def force(self, state: State, sample: Sample) -> Array:
         return _spread_over_steps(state.rows.multiplier, state, sample)
 
-    def _review(
-        self, state: State, estimate: Array, sample: Sample, clock: Clock, left: float, haste: float
+    def _observe(
+        self, state: State, sample: Sample, share: Array, known: Array | None, left: float
     ) -> Rows:
-        """Set ρ, γρ and the trust in one reading.
+        """The rows, with this reading in their means of h."""
+        rows, found, history = state
+        newest, start = 1 / history.count, rows.start
+        estimate = _mean(rows.estimate, sample, maximum(newest, self.tuned.smoothing * share))
+        lasting = _mean(rows.lasting, sample, maximum(newest, rows.fade * share))
+        if left:
+            # While J is still steepening the force is off, and the funnel starts wherever h goes.
+            restarts = found.opened is None and found.latest > 0
+            first = sample.where_seen(history.count >= 1 if restarts else history.count == 1, False)
+            start = where(first, sample.region.residual(estimate, 0 * estimate, 1.0, known), start)
+        return Rows._make((*rows[:3], estimate, lasting, start, *rows[6:]))
 
-        In the module's formula G is `response`, κ is `tuned.stability`, σ is `jitter` and cF is
-        `bearable`. `left` is the share of the funnel to go, and `haste` is how many times
-        shorter than a long run's it is.
-        """
-        (rows, found, history), tuned = state, self.tuned
-        gap, jitter = history.gap / sample.coverage, history.jitter
-        carry = clock.momentum**gap  # The share of a push that is still to come at the next.
-        heat = clock.lr / clock.peak_lr if clock.peak_lr else 0.0  # 1 at the peak rate.
-        # A sample's own value is exact, however it differs from one visit to the next.
-        noisy = history.noise_share * (sample.coverage == 1.0)
-        lag = noisy * float(self.smoothed) / history.presence
-        if self.probes:
-            # In what follows, dividing h by `size` puts all components in the same units.
-            size: Array = 1.0 if found.sizes is None else like(found.sizes, jitter)
-            size = size if found.sizes is None or sample.kinds is None else size[sample.kinds]
-            error = self._error(rows, estimate, sample) / size
-            unit = full_like(gap, found.unit) * sample.coverage
-            # A distance never turns negative, so nothing else would stop its anchor growing.
-            surplus = maximum(rows.anchor - tuned.alike * unit / size, 0.0)
-            rows = rows._replace(
-                anchor=rows.anchor - sample.region.marks(unit, Vanishing) * surplus
-            )
-            usual = minimum(maximum(unit, norm(rows.anchor * size)), unit / tuned.least_loss**2)
-
-            gain = found.gain * clock.peak_lr * gap
-            # A large force shortens an adaptive base's steps, so more ρ is stable. But more ρ
-            # makes more force, so this is used only where the readings are too few to do without.
-            shortening = clock.adaptive * (usual / unit - 1) * (1 - 1 / (gap * haste))
-            response = gain * max(heat, tuned.least_lr) * (1 - carry) / (1 + shortening)
-            # The active components share the noise that the weights can bear. A short run has
-            # no time to average it away, and must bear more.
-            sharers = maximum(sign(abs(error)).sum(), 1.0) * sample.coverage
-            bearable = (
-                tuned.noise * usual * haste ** (noisy * bool(clock.total_steps)) / sharers**0.5
-            )
-            net = 1 / maximum(response / tuned.stability + jitter / size / bearable, _TINY)
-            growth = norm(error) / (norm(rows.start / size) + _TINY)
-            # A violation that is closing needs no hard push, which would linger in Adam's
-            # denominator. One that grows does.
-            closing = minimum(maximum(2 - growth, 0.0), 1.0)
-            net = net / (1 + tuned.gentleness * left**2 / haste * closing)
-            limit = full_like(gap, tuned.limit) * (haste / tuned.limit) ** (closing * (left > 0))
-
-            # A lag takes damping from the loop, so a fast loop must use the present reading.
-            lag = minimum(lag, tuned.stability * tuned.smoothing / (net * gain * heat + _TINY))
-            credible = tuned.limit**2 * (abs(estimate) + jitter + size * gain * unit)
-            credible = where(history.count > 0, credible, rows.credible)
-            rows = rows._replace(usual=usual / size, limit=limit, credible=credible)
-            net = maximum(net / size**2, _TINY)
-        else:
-            net = full_like(jitter, max(self.rho_at(clock.step), _TINY) * self.rule._net_share())
-        # As the weights slow down, a noisy anchor would wander faster than they can follow.
-        rate = tuned.integral * gap * (1 - noisy * (1 - heat**0.5))
-        rate = minimum(rate, tuned.stability * (1 - carry))
-        # A few rows must be pushed for long before they give way, which damps their loop.
-        boost = tuned.rarity * history.unevenness
-        rate = rate * (1 + boost)
-        # That lets more noise into the anchor, so the aim moves inside as the weights settle.
-        margin = tuned.integral * boost * jitter * (1 - heat) ** 2 * sign(rows.anchor)
-        rows = rows._replace(margin=margin * (1 - sample.region.marks(margin, Zero)))
-        return rows._replace(rho=net / self.rule._net_share(), rate=rate * net, trust=1 - lag)
-
-    def _error(self, rows: Rows, level: Array, sample: Sample) -> Array:
-        """h with its slack eliminated, which is 0 where a component is idle."""
-        rho = where(rows.rho > _TINY, rows.rho, 1.0)
-        return sample.region.residual(level, rows.anchor, rho, sample.seen)
+    def _review(
+        self, state: State, sample: Sample, clock: Clock, funnel: float, left: float
+    ) -> Rows:
+        (rows, found, history), tuned, share = state, self.tuned, self.rule._net_share()
+        # A run of unknown length has time, except for rows that its funnel seldom visits.
+        hurries = clock.total_steps or (left and sample.kinds is not None)
+        haste = min(tuned.funnel_steps / funnel, tuned.limit) if hurries else 1.0
+        review = Review(history, sample, clock, tuned, funnel, left, haste)
+        if not self.probes:
+            net = full_like(rows.rho, max(self.rho_at(clock.step), TINY) * share)
+            return review.with_rho(rows, net, share, self.smoothed)
+        # There is no length between a survey that changed the units and the next probe.
+        return review.from_probes(rows, found, share, self.smoothed) if found.length else rows
 
     def _funnel(self, opened: int, clock: Clock) -> float:
         """The steps over which the target closes."""
@@ -259,6 +170,13 @@ class Automatic(Controller[Rows, Scales]):
             else max(clock.total_steps - opened, 1)
         )
         return min(self.tuned.funnel_share * left, self.tuned.funnel_steps)
+
+
+def _mean(mean: Array, sample: Sample, weight: Array) -> Array:
+    """A running mean of h, with this reading."""
+    if sample.seen is not None:
+        weight = where(sample.seen, minimum(weight, 1.0), 0.0)
+    return mean + weight * (sample.level - mean)
 
 
 def _spread_over_steps(force: Array, state: State, sample: Sample) -> Array:

@@ -11,30 +11,32 @@ class Constants(NamedTuple):
         integral: The share of the penalty's force that the anchor takes up in a step.
         smoothing: The weight of a new reading in the running estimate of h.
         rarity: How much faster the anchor of a group moves as it has fewer rows in a batch.
-        limit: The largest force of the penalty, in usual forces.
+        limit: The largest force of the penalty, in usual forces; and the most that a short run or
+            a lasting violation may count for.
+        tempering: The power with which the gains follow the length of the run, the learning rate,
+            the number of components, and how long a reading or a violation lasts.
         funnel_share: The share of the run over which the target closes.
         funnel_steps: The most steps that this may take.
         funnel_mouth: Where the target starts, as a share of the first violation.
-        gentleness: How much softer the penalty starts, unless the violation grows.
-        least_lr: Below this share of its peak, a falling learning rate no longer lets ρ rise.
-        least_loss: The share of its peak below which the loss's gradient is not followed.
+        gentleness: How much softer the penalty starts, unless the violation fails to close.
+        least_share: The share of its peak down to which ∇f, or the learning rate, is followed.
         blend: The weight of a new probe against the earlier ones.
         alike: Gradients whose lengths differ by less than this factor count as equal.
         reach: Under SGD, how far the constraints may move the weights in a step, in their norms.
     """
 
     stability: float = 0.4
-    noise: float = 0.4
+    noise: float = 0.35
     integral: float = 0.025
     smoothing: float = 0.4
     limit: float = 10.0
+    tempering: float = 1 / 3
     rarity: float = 3.0
     funnel_share: float = 0.25
     funnel_steps: float = 400.0
-    funnel_mouth: float = 0.5
+    funnel_mouth: float = 0.75
     gentleness: float = 3.0
-    least_lr: float = 0.1
-    least_loss: float = 0.01
+    least_share: float = 0.01
     blend: float = 0.5
     alike: float = 3.0
     reach: float = 0.05
@@ -47,4 +49,4 @@ PASSES = 3  # The most extra backward passes in a step.
 SURVEYED = 16  # The most components whose gradients are measured one by one.
 BACKOFF = 4  # Each probe comes this many times later than the last, and each survey its square.
 LONGEST_WAIT = 128  # The most steps between probes.
-REVIEW = 8  # The steps between revisions of ρ.
+REVIEW = 8  # The steps between revisions of ρ, and between reads of a rate on an accelerator.

@@ -83,12 +83,14 @@ class Request(NamedTuple):
         objective: Whether to take one for ∇f too.
         shared: The shared state that the passes will add to.
         targets: For passes that need only give |J|, what each is meant to measure.
+        slack: How many times softer than ∇f the gain assumes that J may push.
     """
 
     directions: Sequence[Array]
     objective: bool
     shared: Any
     targets: Sequence[int] = ()
+    slack: float = 1.0
 
 
 class Probes(NamedTuple):

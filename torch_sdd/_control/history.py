@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-from torch_sdd._arrays import Array, maximum, minimum, ratio, sign, stack, where
+from torch_sdd._arrays import Array, maximum, minimum, ratio, sign, stack, towards, where
 
 MEMORY = 100  # The readings that the means look back over, once there have been enough.
 _YOUTH = 5  # Until then they look back over one in this many, and so forget the start.
+_PAUSE = 10  # A wait of this many usual gaps is a pause, and not the rhythm of the readings.
 
 
 class History(NamedTuple):
@@ -49,11 +50,12 @@ class History(NamedTuple):
             square, echo = square + extra, echo - extra / 2
         if weight is None:
             new = [seen, level, square, echo, seen, waits, self.pushes + 1]
-            means, idle = self.means + rate * (stack(new) - self.means), seen - seen
+            means, idle = towards(self.means, new, rate), seen - seen
             return History(count, level, change, idle, idle, means)
         pushes, unseen = self.pushes + (seen if stale is None else sign(weight + stale)), 1 - seen
-        new = [weight, weight * level, square, echo, weight * weight, waits, pushes]
-        means = self.means + (rate * seen) * (stack(new) - self.means)
+        gap = minimum(waits, _PAUSE * self.gap)
+        new = [weight, weight * level, square, echo, weight * weight, gap, minimum(pushes, gap)]
+        means = towards(self.means, new, rate * seen)
         last, change = where(weight > 0, level, self.last), where(weight > 0, change, self.change)
         return History(count, last, change, waits * unseen, pushes * unseen, means)
 
@@ -88,6 +90,16 @@ class History(NamedTuple):
     def unevenness(self) -> Array:
         """The spread of the weights over their mean: about 1/√n for a group of n rows a batch."""
         return maximum(ratio(self.means[4], self.means[0] ** 2) - 1, 0.0) ** 0.5
+
+    @property
+    def is_even(self) -> Array:
+        """Whether the readings all had the same weight, to within a few percent."""
+        return self.means[4] <= 1.001 * self.means[0] ** 2
+
+    @property
+    def is_current(self) -> Array:
+        """Whether it has been read, and is not pausing."""
+        return (self.count > 0) & (self.waits < _PAUSE * self.gap)
 
     @property
     def gap(self) -> Array:

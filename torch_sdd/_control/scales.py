@@ -24,6 +24,8 @@ class Scales(NamedTuple):
     Attributes:
         objective: |∇f|, and `peak` its largest value so far.
         length: |J| of all components together, and `latest` the same at the last probe alone.
+        longest: The largest `length` so far.
+        surge: How many times longer than that the last probe found J; 1 unless it was by far.
         gain: How far they move in a step under a unit force, at a learning rate of 1.
         overlap: The share of |∇f| that lies in the same parameter tensors as J.
         sizes: Each kind of component's |J| beside the others'; None if all are alike.
@@ -39,6 +41,8 @@ class Scales(NamedTuple):
     peak: float = 0.0
     length: float = 0.0
     latest: float = 0.0
+    longest: float = 0.0
+    surge: float = 1.0
     gain: float = 0.0
     overlap: float = 1.0
     sizes: Tensor | None = None
@@ -62,8 +66,9 @@ def request(
     scales: Scales, history: History, sample: Sample, error: Array, clock: Clock, tuned: Constants
 ) -> Request | None:
     """The passes to take at a step when some are due. `error` is 0 for an idle component."""
+    error = on_host(error)
     seen = np.ones(len(error)) if sample.seen is None else on_host(sample.seen)
-    error, is_first, step = on_host(error) * seen, scales.probed_at < 0, clock.step
+    error, is_first, step = error * seen, scales.probed_at < 0, clock.step
     if not error.any():
         # An idle constraint costs nothing. The loss is measured once, before it has settled.
         return Request([], True, scales) if is_first else None
@@ -95,18 +100,19 @@ def request(
         if scales.stiffest is not None and (known := scales.stiffest.numpy() * seen * size).any():
             directions.append(known)
         scales = scales._replace(stiffest=torch.from_numpy(direction / size))
-    return Request([d / np.linalg.norm(d) / size for d in directions], True, scales)
+    directions = [d / np.linalg.norm(d) / size for d in directions]
+    return Request(directions, True, scales, slack=tuned.alike**0.5)
 
 
-def calibrate(probes: Probes, step: int, funnel: float, tuned: Constants) -> Scales:
+def calibrate(probes: Probes, step: int, funnel: float, variety: int, tuned: Constants) -> Scales:
     """The scales, with what the passes found. `funnel` is the most steps to wait for them."""
     asked = probes.request
-    scales: Scales = asked.shared._replace(probed_at=step)
+    scales: Scales = asked.shared._replace(probed_at=step, surge=1.0)
     if 0 < probes.objective < math.inf:
         objective = _blend(scales.objective, probes.objective, tuned)
         # A loss that has settled while the constraints were idle will resist again.
         peak = max(scales.peak, objective)
-        scales = scales._replace(objective=max(objective, tuned.least_loss * peak), peak=peak)
+        scales = scales._replace(objective=max(objective, tuned.least_share * peak), peak=peak)
     if asked.targets or not asked.directions:
         pairs = zip(asked.targets, probes.length, strict=True)
         found = dict(scales.surveyed)
@@ -127,12 +133,18 @@ def calibrate(probes: Probes, step: int, funnel: float, tuned: Constants) -> Sca
     flat = scales.flat and (steep or not scales.latest) and age < funnel
     opened = step if scales.opened is None and not flat else scales.opened
     wait = min(max((steep if flat else BACKOFF - 1) * age, 1), LONGEST_WAIT)
-    # Among several components a probe may miss the stiffest direction, so the gain falls slowly.
-    may_miss = len(asked.directions[0]) > 1
+    # The more components, the likelier a probe misses the stiffest direction. So the gain falls
+    # slowly: too high a ρ would make a spike, which shortens Adam's steps, which raises ρ again.
+    kept = (1 - tuned.blend) ** (tuned.tempering if variety > SURVEYED else 1.0)
+    kept *= len(asked.directions[0]) > 1
+    blended = _blend(scales.length, length, tuned)
+    has_surged = 0 < scales.longest * tuned.alike**0.5 < length
     return scales._replace(
-        length=_blend(scales.length, length, tuned),
-        gain=max(_blend(scales.gain, gain, tuned), (1 - tuned.blend) * scales.gain * may_miss),
-        overlap=_blend(scales.overlap, max(overlap, tuned.least_loss), tuned),
+        length=blended,
+        longest=length if has_surged else max(scales.longest, blended),
+        surge=length / scales.longest if has_surged else 1.0,
+        gain=max(_blend(scales.gain, gain, tuned), kept * scales.gain),
+        overlap=_blend(scales.overlap, max(overlap, tuned.least_share), tuned),
         latest=length,
         flat=flat,
         opened=opened,
@@ -176,5 +188,6 @@ def _resized(scales: Scales, motion: Array, age: int, tuned: Constants) -> Scale
     logs *= np.maximum(1 - scatter**2 / np.maximum(np.mean(logs**2), logs**2 / 4), 0.0)
     before = 0.0 if scales.sizes is None else scales.sizes.log().numpy()
     if abs(logs - before).max() > math.log(tuned.alike):
-        scales = scales._replace(length=0.0, latest=0.0, gain=0.0)  # They were in other units.
+        # They were in other units.
+        scales = scales._replace(length=0.0, latest=0.0, longest=0.0, gain=0.0)
     return scales._replace(sizes=torch.from_numpy(np.exp(logs)) if logs.any() else None)

@@ -34,7 +34,8 @@ def check_names(constraints: Mapping[str, Constraint], inputs: Mapping[str, Any]
                 f"Constraint {ready[0]!r} honours {shared}=, which another constraint reads too. "
                 f"Say which is meant, with .bind({shared}={shared!r}) or .bind({shared}=None)."
             )
-    if any(c._signature.takes_all for c in constraints.values()):
+    # With no constraints, this is the baseline of a loop that otherwise has some.
+    if not constraints or any(c._signature.takes_all for c in constraints.values()):
         return
     readers = {wanted: name for name, c in constraints.items() for wanted in c._names}
     absent = [wanted for wanted in readers if wanted not in inputs]

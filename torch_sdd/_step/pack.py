@@ -151,12 +151,9 @@ class Pack:
         controller, probed, passes = self.controller, None, 0
         raw, (rows, shared, history) = self._view(source, reading, spans)
         level = controller.admit(rows, raw.level)
-        sample = masked = Sample(level, *raw[1:])
+        sample = Sample(level, *raw[1:])
         state = State(rows, shared, history.after(level, raw.weight, raw.stale, scatter))
-        if raw.seen is None and type(level) in _arrays.SCALARS:
-            # A scalar has no length from which to make a mask, so it comes with one.
-            masked = Sample(level, *raw[1:5], np.True_)
-        if probe is not None and (request := controller.request(state, masked, clock)):
+        if probe is not None and (request := controller.request(state, sample, clock)):
             probed = controller.calibrate(state, sample, probe(request), clock)
             state, passes = state._replace(shared=probed), len(request.directions)
         view, force = controller.update(state, sample, clock)

@@ -13,6 +13,7 @@ from torch_sdd._autodiff import graph, metric, norms
 from torch_sdd._autodiff import pace as paces
 from torch_sdd._autodiff.probe import Prober
 from torch_sdd._checks import is_due
+from torch_sdd._control.constants import REVIEW
 from torch_sdd._control.controller import Clock, Outcome, Probes, Request
 from torch_sdd._control.schedules import DoublingPenalty
 from torch_sdd._control.watchdog import Standing, Tally, Watchdog
@@ -135,7 +136,7 @@ class Transaction:
         return intakes
 
     def _clock(self) -> Clock:
-        peaks, rates, _ = self.pace.updated(self.base)
+        peaks, rates, _ = self.pace.updated(self.base, may_wait=self.steps % REVIEW == 0)
         momentum = metric.momentum(self.base.param_groups[0])
         return Clock(self.steps, self.total_steps, max(rates), max(peaks), momentum, self._adaptive)
 
@@ -204,7 +205,7 @@ class Transaction:
         finally:
             self._duals_held = False
         pace = self.pace if watched is None else self.pace.after(self.base, watched)
-        self.pace = pace.updated(self.base)
+        self.pace = pace.updated(self.base, may_wait=self.steps % REVIEW == 0)
         self.steps += 1
         self.guard.streak = self.idle_closures = 0
         self.latest = Record(losses, proposals, regulariser, lengths)
@@ -297,8 +298,6 @@ class Transaction:
 
     def _probe(self, loss: Tensor | None, intake: Intake, request: Request) -> Probes:
         pace, value = self.pace.updated(self.base, may_wait=True), intake.value
-        if pace.sampled != self.pace.updated(self.base).sampled:  # Some are on an accelerator.
-            self.pace = self.pace._replace(sampled=pace.sampled)
         has_stepped = not self.sweep.state_is_placeholder
         prober = Prober(self.base, pace, loss, self.ranks.count, has_stepped, self._is_scaled)
         figures = [math.hypot(*prober.objective) if request.objective else 0.0]
@@ -307,7 +306,7 @@ class Transaction:
             if request.targets:
                 figures += [prober.length(value, local), 0, 0]
             else:
-                figures += prober.measure(value, local)
+                figures += prober.measure(value, local, request.slack)
         if self.ranks.count > 1:
             squares = value.new_tensor(figures).nan_to_num(0.0, 0.0).square()
             figures = (self.ranks.sum(squares) / self.ranks.count).sqrt().tolist()
