@@ -202,3 +202,47 @@ def test_udd_from_a_start_where_the_constraint_has_no_gradient():
     opt = adam([x], {"disc": sdd.Inequality(lambda: x.square().sum() - 1)}, dual=dual)
     decay(opt, lambda: (x - 2).square().sum())
     assert x.tolist() == pytest.approx([0.5**0.5] * 2, abs=1e-2)
+
+
+def test_the_force_keeps_its_push_when_the_constraint_steepens():
+    x = leaf(3.0)
+    opt = adam([x], {"c": lambda step: (1 if step < 60 else 100) * x}, lr=1e-3)
+    pushes = []
+    for step in range(80):
+        opt.zero_grad()
+        opt.augment((x - 4).square().sum(), step=step).backward()
+        pushes.append(x.grad.item() - 2 * (x.item() - 4))
+        opt.step()
+    # The probe at step 64 notices. Until then the push is a hundred times what it was.
+    assert pushes[62] > 50 * pushes[59] > 0
+    assert pushes[-1] < 20 * pushes[59]
+
+
+def test_the_multipliers_of_redundant_components_do_not_drift():
+    """Shares add up to 1, so a part of the multipliers that they have in common does nothing."""
+    torch.manual_seed(0)
+    logits, target = leaf(0.0, 0.0, 0.0, 0.0), torch.tensor([1.0, 0.3, -0.3, -1.0])
+    spread = torch.tensor([2.0, 0.1, 0.1, 0.1])
+    opt = adam([logits], {"shares": lambda noise: (logits + noise).softmax(1).mean(0) - 0.25})
+    for _ in range(600):
+        opt.zero_grad()
+        noise = spread * torch.randn(64, 4)
+        opt.augment((logits - target).square().sum(), noise=noise).backward()
+        opt.step()
+    multipliers = opt.multipliers["shares"]
+    assert multipliers.mean().abs() < 0.03 * multipliers.abs().max()
+
+
+def test_a_noisy_reading_that_is_held_aims_inside_its_bound():
+    torch.manual_seed(0)
+    x, path = leaf(0.0), []
+    cost = sdd.Inequality(lambda exact, fresh: sdd.Observation(x, exact=exact, fresh=fresh))
+    opt = adam([x], {"cost": cost}, lr=0.01)
+    for _ in range(80):
+        exact = x.detach() - 1 + 0.2 * torch.randn(1)
+        for update in range(20):
+            opt.zero_grad()
+            opt.augment((x - 2).square().sum(), exact=exact, fresh=update == 0).backward()
+            opt.step()
+        path.append(exact.item())
+    assert -0.1 < sum(path[20:]) / 60 < -0.01

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
@@ -43,7 +43,6 @@ class Finding:
         return self.verdict == "met"
 
 
-@dataclass(frozen=True, eq=False)
 class Audit(Mapping[str, Finding]):
     """Each constraint's `Finding`, by name. It is true if all are met, and prints as a table.
 
@@ -51,9 +50,9 @@ class Audit(Mapping[str, Finding]):
         confidence: As given to `audit`.
     """
 
-    _findings: dict[str, Finding]
-    confidence: float | None
-    _table: str = field(default="")
+    def __init__(self, findings: Mapping[str, Finding], confidence: float | None = None) -> None:
+        self._findings, self.confidence = dict(findings), confidence
+        self._table = repr(self._findings)
 
     def __getitem__(self, name: str) -> Finding:
         return self._findings[name]
@@ -98,7 +97,9 @@ def judged(estimates: Mapping[str, Estimate], confidence: float | None) -> Audit
     for line, (name, finding) in zip(body, findings.items(), strict=True):
         details = [*_components(estimates[name]), finding.note]
         lines += [line, *(f"    {detail}" for detail in details if detail)]
-    return Audit(findings, confidence, "\n".join(lines))
+    audit = Audit(findings, confidence)
+    audit._table = "\n".join(lines)
+    return audit
 
 
 def without_rows(estimate: Estimate) -> str:

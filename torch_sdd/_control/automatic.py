@@ -81,8 +81,7 @@ class Automatic(Controller[Rows, Scales]):
         return scales.request(state.shared, state.history, sample, error, clock, self.tuned)
 
     def calibrate(self, state: State, sample: Sample, probes: Probes, clock: Clock) -> Scales:
-        funnel = self._funnel(0, clock)
-        return scales.calibrate(probes, clock.step, funnel, sample.variety, self.tuned)
+        return scales.calibrate(probes, clock.step, self._funnel(0, clock), self.tuned)
 
     def admit(self, rows: Rows, level: Array) -> Array:
         return minimum(maximum(level, -rows.credible), rows.credible)

@@ -77,7 +77,7 @@ class Review:
     haste: float
 
     def __post_init__(self) -> None:
-        history, clock = self.history, self.clock
+        history, clock, tuned = self.history, self.clock, self.tuned
         self.gap, self.jitter = history.gap / self.sample.coverage, history.jitter
         self.heat = clock.lr / clock.peak_lr if clock.peak_lr else 0.0  # 1 at the peak rate.
         self.delivered = 1 - clock.momentum**self.gap  # Of a push, by the next reading.
@@ -85,12 +85,15 @@ class Review:
         self.is_whole = self.sample.coverage == 1.0
         self.noisy = history.noise_share * self.is_whole
         # A few rows must be pushed for long before they give way, which damps their loop.
-        self.boost = self.tuned.rarity * history.unevenness
+        self.boost = tuned.rarity * history.unevenness
+        # A longer run than the funnel needs has time to average more of the noise away.
+        spare = (clock.total_steps or 0) * tuned.funnel_share / tuned.funnel_steps
+        self.leisure = min(max(spare, 1.0), tuned.limit) ** self.noisy
 
     def with_rho(self, rows: Rows, net: Array, share: float, smoothed: bool) -> Rows:
         """The gains that go with a `net` ρ, which is the `share` of ρ that μ does not take back."""
         tuned, noisy, heat, presence = self.tuned, self.noisy, self.heat, self.history.presence
-        rate = tuned.integral * self.haste**tuned.tempering * self.gap
+        rate = tuned.integral * (self.haste / self.leisure) ** tuned.tempering * self.gap
         rate = minimum(rate, tuned.stability * self.delivered) * (1 + self.boost)
         # As the weights slow down, a noisy anchor would wander faster than they can follow.
         rate = rate * (1 - noisy * (1 - heat**tuned.tempering))
@@ -149,8 +152,9 @@ class Review:
         )
 
     def _unwound(self, anchor: Array, found: Scales, unit: Array) -> Array:
-        if found.probed_at == self.clock.step and self.sample.kinds is None:
-            anchor = anchor / found.surge  # It was sized for a flatter J, and keeps its push.
+        # One that was sized for a flat start keeps its push. Later, a surge is a batch's noise.
+        if self.left and found.probed_at == self.clock.step and self.sample.kinds is None:
+            anchor = anchor / found.surge
         # A distance never turns negative, so nothing else would stop its anchor growing.
         surplus = maximum(anchor - self.tuned.alike * unit, 0.0)
         return anchor - self.sample.region.marks(unit, Vanishing) * surplus
@@ -171,6 +175,7 @@ class Review:
     def _allowance(self, violation: Array, alarm: Array) -> Array:
         """c. Noise is worth bearing for a violation that it cannot explain, or in a short run."""
         hurry = self.haste ** (self.noisy * bool(self.clock.total_steps)) * alarm**2
+        hurry = hurry / self.leisure
         # The active components share what the weights can bear, and a held reading weighs more.
         active = maximum(sign(abs(violation)).sum(), 1.0) * self.sample.coverage
         return self.tuned.noise * (hurry / (active * self.history.presence)) ** self.tuned.tempering

@@ -104,7 +104,7 @@ def request(
     return Request(directions, True, scales, slack=tuned.alike**0.5)
 
 
-def calibrate(probes: Probes, step: int, funnel: float, variety: int, tuned: Constants) -> Scales:
+def calibrate(probes: Probes, step: int, funnel: float, tuned: Constants) -> Scales:
     """The scales, with what the passes found. `funnel` is the most steps to wait for them."""
     asked = probes.request
     scales: Scales = asked.shared._replace(probed_at=step, surge=1.0)
@@ -133,17 +133,15 @@ def calibrate(probes: Probes, step: int, funnel: float, variety: int, tuned: Con
     flat = scales.flat and (steep or not scales.latest) and age < funnel
     opened = step if scales.opened is None and not flat else scales.opened
     wait = min(max((steep if flat else BACKOFF - 1) * age, 1), LONGEST_WAIT)
-    # The more components, the likelier a probe misses the stiffest direction. So the gain falls
-    # slowly: too high a ρ would make a spike, which shortens Adam's steps, which raises ρ again.
-    kept = (1 - tuned.blend) ** (tuned.tempering if variety > SURVEYED else 1.0)
-    kept *= len(asked.directions[0]) > 1
+    # Among several components a probe may miss the stiffest direction, so the gain falls slowly.
+    may_miss = len(asked.directions[0]) > 1
     blended = _blend(scales.length, length, tuned)
     has_surged = 0 < scales.longest * tuned.alike**0.5 < length
     return scales._replace(
         length=blended,
         longest=length if has_surged else max(scales.longest, blended),
         surge=length / scales.longest if has_surged else 1.0,
-        gain=max(_blend(scales.gain, gain, tuned), kept * scales.gain),
+        gain=max(_blend(scales.gain, gain, tuned), (1 - tuned.blend) * scales.gain * may_miss),
         overlap=_blend(scales.overlap, max(overlap, tuned.least_share), tuned),
         latest=length,
         flat=flat,
