@@ -11,7 +11,7 @@ from tests.test_api import MODULES, PACKAGE
 from torch_sdd import _torch
 
 TREES = {path: ast.parse(path.read_text("utf-8")) for path in MODULES}
-NAMED_TUPLE = {"_replace", "_asdict", "_fields"}
+NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
 
 
 def own_names():

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch_sdd._arrays import Array, full_like, like, maximum, minimum, norm, ratio, sign, where
-from torch_sdd._control.constants import Constants
+from torch_sdd._control.constants import SURVEYED, Constants
 from torch_sdd._control.controller import Clock, Sample
 from torch_sdd._control.history import History
 from torch_sdd._control.scales import Scales
@@ -124,7 +124,9 @@ class Review:
         usual = minimum(maximum(unit, norm(anchor * size)), unit / tuned.least_share**2)
         gain, sigma = found.gain * self.clock.peak_lr * self.gap, self.jitter / size
         alarm = self._alarm(lasting, sigma * rows.fade**0.5)
-        noise = self._pooled(sigma) / (usual * self._allowance(now, alarm))
+        # Sizes that only motion has told are rough, and each component's own σ corrects them.
+        is_rough = found.sizes is not None and sample.variety > SURVEYED
+        noise = (sigma if is_rough else self._pooled(sigma)) / (usual * self._allowance(now, alarm))
         net = 1 / maximum(self._response(gain, usual / unit) / tuned.stability + noise, TINY)
 
         # A violation that is closing needs no hard push, which would linger in Adam's denominator.
