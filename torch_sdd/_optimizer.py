@@ -14,6 +14,7 @@ from torch_sdd import _checks
 from torch_sdd._checkpoint import files, version1
 from torch_sdd._compat import torch_private
 from torch_sdd._constraints.constraint import Constraint, Term, declare, report
+from torch_sdd._diagnostics.metrics import metrics
 from torch_sdd._diagnostics.residuals import Residuals
 from torch_sdd._duals.choose import Settings
 from torch_sdd._duals.rules import ScaledDualDescent, UnscaledDualDescent
@@ -21,6 +22,7 @@ from torch_sdd._finish.audit.evaluator import Evaluator
 from torch_sdd._finish.audit.findings import checked_confidence
 from torch_sdd._finish.audit.loop import BatchLoop
 from torch_sdd._finish.audit.report import Audit, audit
+from torch_sdd._finish.restore.chosen import Params, only
 from torch_sdd._finish.restore.result import Restoration
 from torch_sdd._finish.restore.run import attempt
 from torch_sdd._host import Array
@@ -183,6 +185,14 @@ class ConstrainedOptimizer(Optimizer):
         self._transaction.watchdog.review(self._lagrangian.steps)
         return self._transaction.residuals()
 
+    def metrics(self) -> dict[str, float]:
+        """Each constraint's recent value, violation, multiplier and ρ, as a flat dict to log.
+
+        It is empty before the first step, and the same on every rank.
+        """
+        lagrangian = self._lagrangian
+        return metrics(lagrangian.constraints, lagrangian.standings(), self.residuals())
+
     def evaluate(self, **inputs: Any) -> dict[str, Tensor]:
         """Each constraint's value on `inputs`, on this rank alone. Changes nothing.
 
@@ -238,6 +248,7 @@ class ConstrainedOptimizer(Optimizer):
         progress: bool = False,
         training: Iterable[Any] | None = None,
         cluster: str | None = None,
+        params: Params = None,
     ) -> Restoration:
         """Move the weights as little as it takes to bring every violation to `tol` or under.
 
@@ -256,9 +267,15 @@ class ConstrainedOptimizer(Optimizer):
                 move, such as the training rows. Those of `loader` then only choose how far.
                 Without it, a quarter of them choose the way.
             cluster: As for `audit`.
+            params: The weights that may move, such as a head or adapters: a module, a parameter
+                or a list of them. None is all that the optimizer trains.
         """
         lagrangian = self._lagrangian
-        with lagrangian.reader.input_checks.pooled(), self._averaging.deployed():
+        with (
+            lagrangian.reader.input_checks.pooled(),
+            self._averaging.deployed(),
+            only(params, lagrangian.sweep),
+        ):
             result = attempt(
                 lagrangian.constraints,
                 lagrangian.sweep,
