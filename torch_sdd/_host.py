@@ -13,7 +13,12 @@ Array = Any
 
 _Record = TypeVar("_Record")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_DTYPES = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}
+_DTYPES = {
+    torch.float32: np.float32,
+    torch.float64: np.float64,
+    torch.int64: np.int64,
+    torch.bool: np.bool_,
+}
 
 
 class _Exported:

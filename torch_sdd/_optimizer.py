@@ -164,7 +164,7 @@ class ConstrainedOptimizer(Optimizer):
         if set_to_none and type(self._base).zero_grad is Optimizer.zero_grad:
             self._transaction.zero_grad()
         else:
-            self._lagrangian.pending.take()
+            self._lagrangian.pending.drop()
             self._base.zero_grad(set_to_none)
 
     @property

@@ -3,19 +3,25 @@
 import math
 import os
 import re
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch.distributed as dist
-from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from torch_sdd import _checks
+from torch_sdd._diagnostics.residuals import Residuals
 from torch_sdd._finish.audit.report import Audit
+from torch_sdd._host import Array, norm, quietly
 from torch_sdd._optimizer import ConstrainedOptimizer
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
+
+_BINS = 30
 
 
 class TensorBoardLogger(AbstractContextManager["TensorBoardLogger"]):
@@ -24,7 +30,8 @@ class TensorBoardLogger(AbstractContextManager["TensorBoardLogger"]):
     TensorBoard sorts its sections by name, so they are `constraints` (violations and
     tolerances), `duals` (dual norm, multiplier and ρ) and `optimization` (stationarity per
     block and the potential). A constraint of many components gets its largest multiplier and
-    a histogram. Each `audit` adds its value and upper limit to `constraints`.
+    a histogram. Each `audit` adds its value and upper limit to `constraints`. A record that
+    cannot be written brings one warning, and training goes on.
 
     Args:
         optimizer: The optimizer to watch.
@@ -50,7 +57,7 @@ class TensorBoardLogger(AbstractContextManager["TensorBoardLogger"]):
         self._optimizer = optimizer
         self._directory = os.fspath(writer) if isinstance(writer, str | os.PathLike) else None
         self._writer: Any = writer if self._directory is None else None
-        self._laid_out = False
+        self._laid_out = self._has_failed = False
         self._steps_before = self._last_step = 0
         self._resumed_at: int | None = None  # The step of a checkpoint that was loaded.
         listening = RemovableHandle(optimizer._audit_listeners)
@@ -87,20 +94,31 @@ class TensorBoardLogger(AbstractContextManager["TensorBoardLogger"]):
         if self._steps_before != self._last_step:
             self._resumed_at = self._steps_before
         self._last_step = step
-        if not step % self._every and self._is_open():
-            self._record(step)
-            self._flush_own()
+        if not step % self._every:
+            self._write(partial(self._record, step, self._optimizer.residuals()))
 
     def _after_audit(self, label: str, audit: Audit) -> None:
-        if not self._is_open():
-            return
+        self._write(partial(self._record_audit, label, audit))
+
+    def _write(self, record: Callable[[], None]) -> None:
+        """The step has been taken, so a log that fails is no reason to end the run."""
+        try:
+            if self._is_open():
+                record()
+                self._flush_own()
+        except Exception as error:
+            if not self._has_failed:
+                self._has_failed = True
+                message = f"TensorBoardLogger could not write a record, and goes on: {error!r}"
+                _checks.warn(message, RuntimeWarning)
+
+    def _record_audit(self, label: str, audit: Audit) -> None:
         for name, finding in audit.items():
             limit = {} if audit.confidence is None else {"upper": finding.upper}
             for key, figure in ({"value": finding.value} | limit).items():
                 if math.isfinite(figure):
                     tag = f"constraints/{name}/{label}_{key}"
                     self._writer.add_scalar(tag, figure, self._optimizer._lagrangian.steps)
-        self._flush_own()
 
     def _is_open(self) -> bool:
         # Opened late, because frameworks start their processes after the logger is made.
@@ -124,32 +142,41 @@ class TensorBoardLogger(AbstractContextManager["TensorBoardLogger"]):
         if self._directory is not None:
             self.flush()  # Nobody is obliged to close a logger that took one line to set up.
 
-    def _record(self, step: int) -> None:
-        residuals = self._optimizer.residuals()
-        duals, multipliers = self._optimizer.duals, self._optimizer.multipliers
+    @quietly
+    def _record(self, step: int, residuals: Residuals) -> None:
+        standings = self._optimizer._lagrangian.standings()
         if not self._laid_out:
-            self._writer.add_custom_scalars(_layout(list(duals)))
+            self._writer.add_custom_scalars(_layout(list(standings)))
             self._laid_out = True
-        scalars: dict[str, float | Tensor | None] = {}
-        for name, multiplier in multipliers.items():
+        scalars: dict[str, float | None] = {}
+        for name, standing in standings.items():
+            duals = standing.duals
+            dual, multiplier = duals.dual.astype(float), duals.multiplier.astype(float)
             scalars[f"constraints/{name}/violation"] = residuals.violation[name]
             scalars[f"constraints/{name}/average_violation"] = residuals.average_violation[name]
             scalars[f"constraints/{name}/violation_tolerance"] = residuals.tol.get(name)
-            scalars[f"duals/{name}/dual_norm"] = duals[name].norm()
+            scalars[f"duals/{name}/dual_norm"] = norm(dual)
             scalars[f"duals/{name}/rho"] = residuals.rho[name]
-            if multiplier.numel() == 1:
+            if len(multiplier) == 1:
                 scalars[f"duals/{name}/multiplier"] = multiplier.sum()
                 continue
-            scalars[f"duals/{name}/multiplier_max"] = multiplier.abs().max()
-            scalars[f"duals/{name}/multiplier_norm"] = multiplier.norm()
-            if multiplier.isfinite().all():
-                self._writer.add_histogram(f"duals/{name}/multipliers", multiplier, step, bins=30)
+            scalars[f"duals/{name}/multiplier_max"] = abs(multiplier).max()
+            scalars[f"duals/{name}/multiplier_norm"] = norm(multiplier)
+            if np.isfinite(edges := _bin_edges(multiplier)).all():
+                self._writer.add_histogram(f"duals/{name}/multipliers", multiplier, step, edges)
         for block, stationarity in residuals.stationarity.items():
             scalars[f"optimization/stationarity/{block}"] = stationarity
         scalars["optimization/potential"] = residuals.potential
         for tag, value in scalars.items():
             if value is not None:
                 self._writer.add_scalar(tag, float(value), step)
+
+
+def _bin_edges(values: Array) -> Array:
+    """numpy's own would coincide, and so raise, where the values are large and all but equal."""
+    low, high = values.min(), values.max()
+    margin = 1e-6 * max(abs(low), abs(high)) or 0.5
+    return np.linspace(low - margin, high + margin, _BINS + 1)
 
 
 def _layout(names: list[str]) -> dict[str, dict[str, list[Any]]]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 Group = dict[str, Any]
 """One of an optimizer's `param_groups`."""
@@ -18,7 +19,13 @@ def parameters(groups: Iterable[Mapping[str, Any]]) -> list[Tensor]:
 
 
 def trainable(groups: Iterable[Mapping[str, Any]]) -> list[Tensor]:
-    return [p for group in groups for p in group["params"] if p.requires_grad]
+    """Without the frozen ones, and those of a lazy module that has yet to run."""
+    return [p for group in groups for p in group["params"] if p.requires_grad and not is_lazy(p)]
+
+
+def shapes(group: Group) -> list[tuple[int, ...] | None]:
+    """None for a parameter of a lazy module that has yet to run."""
+    return [None if is_lazy(p) else tuple(p.shape) for p in group["params"]]
 
 
 def with_prox(groups: list[Group]) -> list[Group]:

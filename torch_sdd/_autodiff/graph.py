@@ -1,6 +1,6 @@
 """Questions about an autograd graph that need no backward pass."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -8,6 +8,8 @@ from torch.autograd.function import BackwardCFunction
 
 from torch_sdd._compat import torch_private
 
+# torch's other functions run the user's code, as those of `custom_op` and `checkpoint` do.
+_HARMLESS = ("torch.nn.", "torch.distributed.", "torch._functorch._aot_autograd.")
 _SQUASHING = ("Sigmoid", "Softmax", "LogSigmoid", "LogSoftmax")
 _REARRANGING = (
     *("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "Slice", "Index"),
@@ -15,45 +17,49 @@ _REARRANGING = (
 )
 
 
-def _nodes(output: Tensor) -> Iterator[Any]:
-    stack, visited = [output.grad_fn], set()
-    while stack:
-        node = stack.pop()
-        if node is not None and node not in visited:
-            visited.add(node)
-            yield node
-            stack.extend(parent for parent, _ in node.next_functions)
+def nodes(*outputs: Tensor) -> list[Any]:
+    """Each node that a backward pass from `outputs` could reach, once."""
+    found = list({output.grad_fn: None for output in outputs if output.grad_fn is not None})
+    visited = {None, *found}
+    for node in found:  # It grows meanwhile.
+        for parent, _ in node.next_functions:
+            if parent not in visited:
+                visited.add(parent)
+                found.append(parent)
+    return found
+
+
+def custom(among: Sequence[Any]) -> list[Any]:
+    """The nodes that belong to an `autograd.Function`."""
+    return [node for node in among if isinstance(node, BackwardCFunction)]
 
 
 def custom_nodes(output: Tensor) -> list[Any]:
-    """Those that belong to an `autograd.Function`."""
-    return [node for node in _nodes(output) if isinstance(node, BackwardCFunction)]
+    return custom(nodes(output))
 
 
 def is_foreign(custom_node: Any) -> bool:
     """Whether it is anything but one of torch's own that are known to be harmless."""
-    module = torch_private.function_of(custom_node).__module__
-    return module == "torch.utils.checkpoint" or not module.startswith("torch.")
+    return not torch_private.function_of(custom_node).__module__.startswith(_HARMLESS)
 
 
 def foreign_nodes(output: Tensor) -> list[Any]:
     return list(filter(is_foreign, custom_nodes(output)))
 
 
-def has_float16(output: Tensor) -> bool:
-    """Whether a gradient on its way back from `output` could underflow."""
-    return any(map(torch_private.may_be_float16, _nodes(output)))
-
-
 def leaves(output: Tensor) -> list[Tensor]:
     """The tensors to whose `.grad` a backward pass from `output` would add."""
-    return [node.variable for node in _nodes(output) if hasattr(node, "variable")]
+    return leaves_among(nodes(output))
+
+
+def leaves_among(found: Sequence[Any]) -> list[Tensor]:
+    return [node.variable for node in found if hasattr(node, "variable")]
 
 
 def reaches(output: Tensor, params: Sequence[Tensor]) -> bool:
     """Whether the graph of `output`, as it stands, holds any of `params`."""
     wanted = set(map(id, params))
-    found = (getattr(node, "variable", None) for node in _nodes(output))
+    found = (getattr(node, "variable", None) for node in nodes(output))
     return id(output) in wanted or any(id(leaf) in wanted for leaf in found)
 
 

@@ -17,11 +17,13 @@ _Group = Mapping[str, Any]
 _UNDAMPED = 0.999  # Stands for a momentum of 1 or more.
 
 
-def unit_step(base: optim.Optimizer, group: _Group, param: Tensor) -> Tensor | float | None:
+def unit_step(
+    base: optim.Optimizer, group: _Group, param: Tensor, entries: tuple[Tensor, ...] | None = None
+) -> Tensor | float | None:
     """The distance moved per unit of a steady gradient at lr = 1, in the base's current state.
 
-    An adaptive base gives a new tensor shaped like `param`, in float32 or better. None means
-    that the optimizer is unknown, or has not stepped on `param` yet.
+    An adaptive base gives a new tensor shaped like `param`, or like `param[entries]`, in float32
+    or better. None means that the optimizer is unknown, or has not stepped on `param` yet.
     """
     kind = _kind(base)
     if kind is optim.SGD:
@@ -33,6 +35,8 @@ def unit_step(base: optim.Optimizer, group: _Group, param: Tensor) -> Tensor | f
     count = readable(state["step"])
     if isinstance(count, float) and count == 0:  # Adagrad fills its state before any step.
         return None
+    if entries is not None:
+        state = {key: x[entries] if getattr(x, "ndim", 0) else x for key, x in state.items()}
     return _RULES[kind](state, group, count)
 
 
@@ -63,7 +67,7 @@ def ignores_scale(base: optim.Optimizer) -> bool:
     """Whether the base would take the same steps if all its gradients were scaled alike."""
     if _kind(base) in (None, optim.SGD, optim.Adadelta):
         return False
-    return all(not g["weight_decay"] or decouples_decay(base, g) for g in base.param_groups)
+    return all(not g.get("weight_decay") or decouples_decay(base, g) for g in base.param_groups)
 
 
 def is_known(base: optim.Optimizer) -> bool:
@@ -170,6 +174,7 @@ def _adadelta(state: _Group, group: _Group, count: Any) -> Tensor:
 _RULES: dict[type, Callable[[_Group, _Group, Any], Tensor]] = {
     optim.Adam: _adam,
     optim.AdamW: _adam,
+    optim.SparseAdam: _adam,
     optim.NAdam: _nadam,
     optim.RAdam: _radam,
     optim.Adamax: _adamax,

@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 
 from torch_sdd._autodiff import metric
 from torch_sdd._compat.sharding import local, whole
-from torch_sdd._tensors import Group, dense_gradient, lift, trainable
+from torch_sdd._tensors import Group, lift, trainable
 
 _WATCHED = 4096  # About how many weights are watched.
 _BLEND = 0.1  # The weight of a new step. The means must span the memory of a base's momentum.
@@ -25,10 +25,27 @@ def sample(tensor: Tensor, count: int, among: int | None = None) -> Tensor:
 
     They are about `count`, or this tensor's share of that, if it is one of `among` entries.
     """
-    flat = local(tensor.detach()).reshape(-1)
+    tensor = local(tensor.detach())
     # An odd stride does not keep to one column of a matrix whose width is a power of 2.
-    flat = flat[:: (among or len(flat)) // count | 1]
+    stride = (among or tensor.numel()) // count | 1
+    flat = _every(stride, tensor.coalesce()) if tensor.is_sparse else tensor.reshape(-1)[::stride]
     return torch.view_as_real(flat).flatten().clone() if flat.is_complex() else lift(flat).clone()
+
+
+def _every(stride: int, sparse: Tensor) -> Tensor:
+    """`sparse.to_dense().view(-1)[::stride]`, without the dense tensor."""
+    wanted, values = torch.arange(0, sparse.numel(), stride, device=sparse.device), sparse.values()
+    if not values.numel():
+        return values.new_zeros(len(wanted))
+    starts = sparse.indices()[0]  # Becomes where each stored slice begins in the dense tensor.
+    for index, size in zip(sparse.indices()[1:], sparse.shape[1:], strict=False):
+        starts = starts * size + index
+    width = values[0].numel()
+    starts = starts * width
+    at = (torch.searchsorted(starts, wanted, right=True) - 1).clamp_(min=0)
+    offset = wanted - starts[at]
+    within = offset.clamp(0, width - 1)
+    return values.reshape(-1, width)[at, within] * (within == offset)
 
 
 class Pace(NamedTuple):
@@ -57,7 +74,7 @@ class Pace(NamedTuple):
         """With the step that `base` has taken since `watch` returned `before`."""
         if not max(self.rates) > 0:
             return self
-        (gradients, start), (_, end) = before, watch(base)
+        (gradients, start), end = before, torch.cat(_watched_weights(base))
         motion = torch.stack([gradients, (start - end) / max(self.rates)])
         if self.motion is not None and self.motion.shape == motion.shape:
             motion = self.motion.to(motion).lerp(motion, _BLEND)
@@ -84,8 +101,19 @@ def watch(base: Optimizer) -> tuple[Tensor, Tensor]:
     """A sample of the gradients, and of the weights that they belong to."""
     params = trainable(base.param_groups)
     size, device = sum(local(p).numel() for p in params), params[0].device
-    gradients = [sample(dense_gradient(p), _WATCHED, size).to(device) for p in params]
-    return torch.cat(gradients), torch.cat([sample(p, _WATCHED, size).to(device) for p in params])
+    gradients, found = [], _watched_weights(base)
+    for param, weights in zip(params, found, strict=True):
+        if param.grad is None:
+            gradients.append(torch.zeros_like(weights))
+        else:
+            gradients.append(sample(param.grad, _WATCHED, size).to(device))
+    return torch.cat(gradients), torch.cat(found)
+
+
+def _watched_weights(base: Optimizer) -> list[Tensor]:
+    params = trainable(base.param_groups)
+    size = sum(local(p).numel() for p in params)
+    return [sample(p, _WATCHED, size).to(params[0].device) for p in params]
 
 
 class Strides:

@@ -1,7 +1,6 @@
 """Gradient norms, which serve both the check for NaN and the stationarity report."""
 
 from collections.abc import Sequence
-from itertools import compress
 
 import torch
 from torch import Tensor
@@ -28,10 +27,18 @@ def of_gradients(params: Sequence[Tensor]) -> list[Tensor]:
 
 def norms(grads: Sequence[Tensor]) -> list[Tensor]:
     """The norm of each tensor, in float32 or better. Sharded tensors share one collective."""
-    ordinary = list(map(_is_ordinary, grads))
-    together = iter(torch_private.norms(list(compress(grads, ordinary))) if any(ordinary) else ())
-    found = [next(together) if o else norm(g) for g, o in zip(grads, ordinary, strict=True)]
-    return found if all(ordinary) else gathered(found)
+    found: dict[int, Tensor] = {}
+    alike: dict[tuple[torch.dtype, torch.device], list[int]] = {}
+    for k, grad in enumerate(grads):
+        if grad.is_sparse or is_sharded(grad) or (grad.is_cpu and grad.numel() > _LARGE):
+            found[k] = norm(grad)
+        else:
+            alike.setdefault((grad.dtype, grad.device), []).append(k)
+    for (dtype, _), members in alike.items():  # One kernel serves each of these.
+        wider = {"dtype": torch.float32} if dtype.itemsize < 4 else {}
+        together = torch_private.norms([grads[k] for k in members], **wider)
+        found.update(zip(members, together, strict=True))
+    return gathered([found[k] for k in range(len(grads))])
 
 
 def gathered(parts: list[Tensor]) -> list[Tensor]:
@@ -58,11 +65,6 @@ def read(parts: Sequence[Tensor]) -> list[float]:
 def total(parts: Sequence[Tensor]) -> Tensor:
     """The norm of a vector whose parts have these norms."""
     return torch.linalg.vector_norm(stacked(parts)) if parts else torch.zeros(())
-
-
-def _is_ordinary(grad: Tensor) -> bool:
-    plain = type(grad) is Tensor and grad.element_size() >= 4 and not grad.is_sparse
-    return plain and not (grad.is_cpu and grad.numel() > _LARGE)
 
 
 def norm(grad: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sdd._autodiff import graph, norms
+from torch_sdd._autodiff import graph, norms, offloading
 from torch_sdd._autodiff.custom import CustomFunctions, Rerun
 from torch_sdd._compat import torch_private
 from torch_sdd._compat.ranks import Ranks
@@ -37,6 +37,7 @@ class ExtraPasses:
     def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks  # Among several, DDP's hooks must not fire.
         self._custom = CustomFunctions()
+        self._repeatable: set[Any] = set()  # The kinds of unpack hook that can run twice.
 
     def gradients(
         self,
@@ -48,8 +49,12 @@ class ExtraPasses:
         """∇<direction, output> for each parameter; or a `summary` of each, which saves memory."""
         if not output.requires_grad:
             return [None] * len(params)
-        nodes = graph.custom_nodes(output)
-        run = partial(self._run, output, direction, params, nodes)
+        every_node = graph.nodes(output)
+        nodes, hooks = graph.custom(every_node), offloading.foreign_hooks(every_node)
+        run = partial(self._run, output, direction, params, nodes, hooks)
+        if new := set(map(offloading.kind_of, hooks)) - self._repeatable:
+            self._try_hooks(hooks, run)
+            self._repeatable |= new
         if untried := self._custom.untried(nodes):
             self._try_out(untried, run)
         if summary is None:
@@ -112,6 +117,20 @@ class ExtraPasses:
     def _is_opaque(self, nodes: Sequence[Any], params: Sequence[Tensor]) -> bool:
         return any(map(is_sharded, params)) or self._custom.has_reentrant(nodes)
 
+    def _try_hooks(self, hooks: list[offloading.Hook], run: Callable[[], Gradients]) -> None:
+        """Refuse hooks that drop what they unpack from a store that cannot be put back."""
+        run()
+        try:
+            run()
+        except Exception as error:
+            names = sorted({getattr(hook, "__qualname__", type(hook).__name__) for hook in hooks})
+            raise RuntimeError(
+                "automatic mode and restore_feasibility need extra backward passes, but a second "
+                f"one fails under the saved-tensor hooks {', '.join(names)}, as if they gave each "
+                "activation out only once. Turn that offloading off, or give rho, which needs no "
+                "extra pass."
+            ) from error
+
     def _try_out(self, nodes: list[Any], run: Callable[[], Gradients]) -> None:
         """Learn how to rerun functions that are new, and refuse those that cannot run twice."""
 
@@ -143,7 +162,12 @@ class ExtraPasses:
         ) from failure
 
     def _run(
-        self, output: Tensor, direction: Tensor | None, params: Sequence[Tensor], nodes: list[Any]
+        self,
+        output: Tensor,
+        direction: Tensor | None,
+        params: Sequence[Tensor],
+        nodes: list[Any],
+        hooks: list[offloading.Hook],
     ) -> Gradients:
         sharded, opaque = any(map(is_sharded, params)), self._is_opaque(nodes, params)
         is_ddp = self.ranks.count > 1 and not sharded
@@ -168,6 +192,7 @@ class ExtraPasses:
         with ExitStack() as stack:
             stack.enter_context(_full_precision(output))
             torch_private.keep_selective_caches(stack)
+            offloading.keep_stores(stack, hooks)
             for node in nodes:
                 torch_private.hold_static_graph(stack, node)
             self._custom.shield(stack, nodes, on_inner_pass)
@@ -212,8 +237,9 @@ def forked_generators() -> Any:
 
 
 def _full_precision(output: Tensor) -> Any:
-    if torch.amp.is_autocast_available(output.device.type):
-        return torch.autocast(output.device.type, enabled=False)
+    kind = output.device.type
+    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
     return nullcontext()
 
 

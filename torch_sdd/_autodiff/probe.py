@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import islice
@@ -13,8 +14,10 @@ from torch.optim import Optimizer
 
 from torch_sdd._autodiff import graph, metric, norms
 from torch_sdd._autodiff.motion import Pace
+from torch_sdd._autodiff.observers import Mark, mute_hooks
 from torch_sdd._autodiff.passes import ExtraPasses, Gradients, Summary
-from torch_sdd._compat.sharding import is_sharded, laid_out_like, whole
+from torch_sdd._compat import torch_private
+from torch_sdd._compat.sharding import device_of, is_sharded, laid_out_like, whole
 from torch_sdd._host import Array
 from torch_sdd._tensors import lift, trainable
 
@@ -71,35 +74,46 @@ class Prober:
     has_stepped: bool
     # Whether a GradScaler is in use, which shows float16 that a compiled graph hides.
     is_scaled: bool
+    since: Mark  # From before the batch's forward pass.
 
     def __post_init__(self) -> None:
         self._params = trainable(self.base.param_groups)
+        self._is_half = False  # Whether a gradient may be in float16, on any rank.
         self._groups: list[int] = []  # Which group each of them is in.
         for number, group in enumerate(self.base.param_groups):
             self._groups += [number] * len(trainable([group]))
 
     def answer(self, request: Request, value: Tensor, local: Callable[[Array], Tensor]) -> Probes:
         """`local` turns a direction into a weight on each entry of this rank's `value`."""
-        slopes = []
-        if request.objective:
-            slopes = [math.hypot(*group) for group in self._by_group(self._objective)]
-        found = []
-        for direction in map(local, request.directions):
-            if request.targets:
-                lengths = _floats(self._through(value, direction, _length))
-                found.append(Probe(math.hypot(*lengths)))
-            else:
-                found.append(self._measure(value, direction, request.slack))
+        nodes = graph.nodes(value) if self.loss is None else graph.nodes(value, self.loss)
+        is_half = self.is_scaled or any(map(torch_private.may_be_float16, nodes))
+        self._is_half = self._mean([is_half])[0] > 0
+        with ExitStack() as stack:
+            mute_hooks(stack, [*self._params, *graph.leaves_among(nodes)])
+            self.since.keep_retained_gradients(stack)
+            slopes = []
+            if request.objective:
+                slopes = [math.hypot(*group) for group in self._by_group(self._objective)]
+            found = []
+            for direction in map(local, request.directions):
+                if request.targets:
+                    lengths, *_ = _columns(self._through(value, direction, _length))
+                    found.append(Probe(math.hypot(*lengths)))
+                else:
+                    found.append(self._measure(value, direction, request.slack))
         probes = Probes(request, slopes, found)
-        return self._over_ranks(probes, value) if self.passes.ranks.count > 1 else probes
+        return self._over_ranks(probes) if self.passes.ranks.count > 1 else probes
 
-    def _over_ranks(self, probes: Probes, like: Tensor) -> Probes:
+    def _mean(self, figures: list[float]) -> list[float]:
+        return self.passes.ranks.mean(figures, device_of(self.base.param_groups[0]["params"][0]))
+
+    def _over_ranks(self, probes: Probes) -> Probes:
         """Each figure's root mean square over the ranks, in one collective."""
         figures = list(probes.slopes)
         for probe in probes.found:
             figures += [probe.length, probe.overlap, probe.top_speed, *probe.gains]
-        ranks, squares = self.passes.ranks, like.new_tensor(figures).nan_to_num(0.0, 0.0).square()
-        pooled = iter((ranks.sum(squares) / ranks.count).sqrt().tolist())
+        squares = [x * x if math.isfinite(x) else 0.0 for x in figures]
+        pooled = map(math.sqrt, self._mean(squares))
         slopes, found = list(islice(pooled, len(probes.slopes))), []
         for probe in probes.found:
             length, overlap, top_speed, *gains = islice(pooled, 3 + len(probe.gains))
@@ -119,11 +133,11 @@ class Prober:
         return not metric.is_known(self.base) and not is_still
 
     @cached_property
-    def _objective(self) -> list[float]:
+    def _objective(self) -> Sequence[float]:
         """The length of ∇f in each parameter."""
-        if self.loss is None:
-            return _floats([None if p.grad is None else norms.norm(p.grad) for p in self._params])
-        return _floats(self._pass(self.loss, None, _length))
+        if self.loss is not None:
+            return _columns(self._pass(self.loss, None, _length))[0]
+        return _columns([None if p.grad is None else norms.norm(p.grad) for p in self._params])[0]
 
     def _measure(self, value: Tensor, direction: Tensor, slack: float) -> Probe:
         slopes = self._objective
@@ -131,12 +145,12 @@ class Prober:
         typical = (math.hypot(*slopes) or 1.0) / math.sqrt(len(slopes))
 
         def summary(k: int, grad: Tensor) -> Tensor:
+            grad = grad.coalesce() if grad.is_sparse else grad
             length, slope = norms.norm(grad), (slopes[k] or typical) / slack
             figures = length, *self._gain_and_speed(k, grad, length, slope)
             return torch.stack([whole(figure) for figure in figures])
 
-        found = self._through(value, direction, summary)
-        lengths, parts, speeds = zip(*_rows(found, 3), strict=True)
+        lengths, parts, speeds = _columns(self._through(value, direction, summary), 3)
         response = self.pace.response() if self._by_motion else 1.0
         gains = [response * math.fsum(group) for group in self._by_group(parts)]
         both = math.hypot(*lengths) * math.hypot(*slopes)
@@ -148,11 +162,14 @@ class Prober:
     ) -> tuple[Tensor, Tensor]:
         """This tensor's parts. For a base of unknown class, the gain is per unit of response."""
         param, group = self._params[k], self.base.param_groups[self._groups[k]]
-        unit = metric.unit_step(self.base, group, param)
+        entries = None  # Those that a sparse gradient has, since no others count.
+        if grad.is_sparse:
+            entries, grad = tuple(grad.indices()), grad.values()
+        unit = metric.unit_step(self.base, group, param, entries)
         if not metric.is_adaptive(self.base):
             factor = 1.0 if unit is None or self._by_motion else unit
             return length.square() * factor, 0 * length
-        size = laid_out_like(lift((grad.to_dense() if grad.is_sparse else grad).abs()), param)
+        size = laid_out_like(lift(grad.abs()), param)
         speed = size.sum()
         if self._by_motion:
             return length.square(), speed
@@ -163,23 +180,26 @@ class Prober:
         return speed * most, speed
 
     def _through(self, value: Tensor, direction: Tensor, summary: Summary) -> Gradients:
-        if self.loss is None or not any(map(is_sharded, self._params)):
+        is_alone = self.passes.ranks.count == 1 and not any(map(is_sharded, self._params))
+        if self.loss is None or is_alone:
             return self._pass(value, direction, summary)
-        # Going through the loss as well gives every rank the same FSDP2 collectives, even one
-        # whose value has no graph, and reduces what reaches the unsharded weights directly.
+        # Going through the loss as well gives every rank the same collectives, such as FSDP2's or
+        # SyncBatchNorm's, even one whose value has no graph. It also reduces what reaches the
+        # unsharded weights directly.
         with torch.enable_grad():
-            return self._pass((value * direction).sum() + 0 * self.loss, None, summary)
+            total = (value * direction).sum().to(self.loss.device) + 0 * self.loss
+        return self._pass(total, None, summary)
 
     def _pass(self, output: Tensor, direction: Tensor | None, summary: Summary) -> Gradients:
-        """One pass; or in float16, as many as it takes to find a scale that fits."""
-        if not output.requires_grad or not (self.is_scaled or graph.has_float16(output)):
+        """One pass; or in float16, as many as it takes to find a scale that fits all ranks."""
+        if not self._is_half:
             return self.passes.gradients(output, direction, self._params, summary)
         direction = torch.ones_like(output) if direction is None else direction
         scale, overflow, found = _FIRST_SCALE, math.inf, None
         for _ in range(_TRIES):
             unscaled = partial(_unscaled, summary, scale)
             parts = self.passes.gradients(output, direction * scale, self._params, unscaled)
-            length = scale * math.hypot(*_floats(parts))
+            (length,) = self._mean([scale * math.hypot(*_columns(parts)[0])])
             if not math.isfinite(length):
                 scale, overflow = scale / _AIM, scale
                 continue
@@ -199,15 +219,9 @@ def _unscaled(summary: Summary, scale: float, k: int, grad: Tensor) -> Tensor:
     return summary(k, lift(grad) / scale)
 
 
-def _floats(summaries: Gradients) -> list[float]:
-    """Each one's first figure, in one read from the device. No gradient counts as 0."""
-    present = norms.gathered([x[0] if x.dim() else x for x in summaries if x is not None])
-    values = iter(norms.read(present))
-    return [0.0 if summary is None else next(values) for summary in summaries]
-
-
-def _rows(summaries: Gradients, width: int) -> list[list[float]]:
-    """The same, for all the `width` figures of each."""
-    present = [summary for summary in summaries if summary is not None]
-    rows = iter(norms.stacked(present).tolist() if present else [])
-    return [[0.0] * width if summary is None else next(rows) for summary in summaries]
+def _columns(summaries: Gradients, figures: int = 1) -> list[Sequence[float]]:
+    """The first few `figures` of every summary, in one read. No gradient counts as 0."""
+    present = norms.gathered([summary for summary in summaries if summary is not None])
+    rows = iter(norms.stacked(present).view(len(present), -1).tolist() if present else ())
+    table = [[0.0] * figures if summary is None else next(rows)[:figures] for summary in summaries]
+    return [[row[k] for row in table] for k in range(figures)]

@@ -33,6 +33,15 @@ class Ranks:
             dist.all_reduce(tensor, group=self.group)
         return tensor
 
+    def mean(self, figures: list[float], device: torch.device) -> list[float]:
+        """Each figure's mean over the ranks, by which all of them can then decide alike."""
+        if self.count == 1:
+            return figures
+        # Every rank must send one type from one kind of device, and not all have float64.
+        dtype = torch.float64 if device.type in ("cpu", "cuda") else torch.float32
+        totals = self.sum(torch.tensor(figures, dtype=dtype, device=device)).tolist()
+        return [total / self.count for total in totals]
+
     def gather(self, own: Any) -> list[Any]:
         """Each rank's small Python object."""
         found = [own] * self.count

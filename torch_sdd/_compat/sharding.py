@@ -25,6 +25,13 @@ def local(tensor: Any) -> Tensor:
     return tensor.to_local() if is_sharded(tensor) else tensor
 
 
+def device_of(param: Any) -> torch.device:
+    """Where the ranks compute with it, and so communicate. A shard may be offloaded from there."""
+    if is_sharded(param) and param.device.type != param.device_mesh.device_type:
+        return torch.device(param.device_mesh.device_type)
+    return param.device
+
+
 def shardwise(function: Callable[..., Tensor], first: Tensor, *rest: Any) -> Tensor:
     """An elementwise function of tensors laid out alike, even one that DTensor lacks."""
     if not is_sharded(first):
@@ -48,9 +55,13 @@ def laid_out_like(tensor: Any, param: Any) -> Tensor:
 def keep_gradients_sharded(params: Sequence[Any]) -> None:
     """Lay out a gradient that reaches a shard directly as FSDP2, which adds to it, assumes."""
     for p in params:
-        hooks = torch_private.gradient_hooks(p)
-        if is_sharded(p) and not any(getattr(h, "func", None) is _resharded for h in hooks):
+        if is_sharded(p) and not any(map(is_resharding, torch_private.gradient_hooks(p))):
             p.register_hook(partial(_resharded, p.placements))
+
+
+def is_resharding(hook: Any) -> bool:
+    """Whether `keep_gradients_sharded` registered it."""
+    return getattr(hook, "func", None) is _resharded
 
 
 def _resharded(placements: Any, grad: Any) -> Tensor:

@@ -7,6 +7,7 @@ function falls back on public means, or raises `NotImplementedError` and says wh
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from importlib import import_module
 from typing import Any
 
@@ -31,9 +32,10 @@ def _needed_for(feature: str, remedy: str) -> Iterator[None]:
 # Tensors and optimizers
 
 
-def norms(tensors: Sequence[Tensor]) -> list[Tensor]:
-    together = getattr(torch, "_foreach_norm", None)
-    return list(together(list(tensors)) if together else map(torch.linalg.vector_norm, tensors))
+def norms(tensors: list[Tensor], **options: torch.dtype) -> list[Tensor]:
+    if together := getattr(torch, "_foreach_norm", None):
+        return list(together(tensors, **options))
+    return [torch.linalg.vector_norm(tensor, **options) for tensor in tensors]
 
 
 def scale_all(tensors: list[Tensor], factor: float) -> None:
@@ -98,6 +100,28 @@ def after_backward(action: Callable[[], None]) -> None:
 
 def gradient_hooks(param: Tensor) -> list[Any]:
     return list((getattr(param, "_backward_hooks", None) or {}).values())
+
+
+def hook_tables(leaf: Tensor) -> list[dict[int, Any]]:
+    """Where autograd looks up the hooks on the gradient of `leaf`. Empty ones are left out."""
+    names = "_backward_hooks", "_post_accumulate_grad_hooks"
+    return [table for name in names if (table := getattr(leaf, name, None))]
+
+
+def unpack_hooks(node: Any) -> list[Any]:
+    """The hook that will unpack each tensor that `node` saved, if it was saved under one."""
+    found = []
+    for name in _saved_names(type(node)):
+        saved = getattr(node, name)
+        for one in saved if isinstance(saved, tuple) else (saved,):
+            if (hook := getattr(one, "unpack_hook", None)) is not None:
+                found.append(hook)
+    return found
+
+
+@lru_cache(maxsize=1024)
+def _saved_names(kind: Any) -> list[str]:
+    return [name for name in dir(kind) if name.startswith("_raw_saved_")]
 
 
 def function_of(node: Any) -> Any:

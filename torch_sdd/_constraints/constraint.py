@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_sdd import _checks
+from torch_sdd._constraints.faults import Fault, InputError, report_found
 from torch_sdd._constraints.observation import (
-    InputError,
     Measurement,
     MissingInput,
     Observation,
@@ -274,9 +274,12 @@ def declare(constraints: Any) -> dict[str, Constraint]:
 
 
 def measure(
-    constraints: Mapping[str, Constraint], inputs: Mapping[str, Any]
+    constraints: Mapping[str, Constraint], inputs: Mapping[str, Any], reads_faults: bool = True
 ) -> dict[str, Measurement]:
-    """Evaluate every constraint, and leave out those that return None."""
+    """Evaluate every constraint, and leave out those that return None.
+
+    Without `reads_faults`, the caller must read the measurements' `faults` before it uses them.
+    """
     measurements = {}
     for name, constraint in constraints.items():
         try:
@@ -293,7 +296,13 @@ def measure(
             raise ValueError(f"constraint {name!r}: {error}") from None
         if measurement is not None:
             measurements[name] = measurement
+    if reads_faults and (faults := faults_of(measurements)):
+        report_found(faults, to_host([fault.is_found for _, fault in faults]))
     return measurements
+
+
+def faults_of(measurements: Mapping[str, Measurement]) -> list[tuple[str, Fault]]:
+    return [(name, fault) for name, found in measurements.items() for fault in found.faults]
 
 
 def report(constraint: Constraint, measurement: Measurement) -> Tensor:

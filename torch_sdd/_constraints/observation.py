@@ -1,5 +1,6 @@
 """What a constraint callable reports, and its checked, flat form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -9,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_sdd._compat.sharding import whole
+from torch_sdd._constraints.faults import Fault, refuse_any
+from torch_sdd._constraints.faults import InputError as InputError
 from torch_sdd._host import Array
 from torch_sdd._tensors import lift
 
@@ -34,10 +37,6 @@ class Observation:
     weight: Tensor | float | None = None
     index: Tensor | None = None
     fresh: bool = True
-
-
-class InputError(ValueError):
-    """Bad input to a ready-made constraint, which does not know the name it was given."""
 
 
 class MissingInput(Exception):
@@ -86,6 +85,7 @@ class Measurement(NamedTuple):
     smooth_denominator: Tensor | None = None
     # Whether the callable returned a tensor, and so says nothing but `value`.
     is_bare: bool = False
+    faults: Sequence[Fault] = ()  # The checks on its inputs that have yet to be read.
 
     @property
     def true_value(self) -> Tensor:
@@ -167,8 +167,9 @@ def checked(name: str, observation: Observation, size: int | None) -> Measuremen
         )
     exact, weight, index = observation.exact, None, None
     shape = tuple(value.shape)
+    faults: list[Fault] = []
     if size is not None or observation.index is not None:
-        index, shape = _index(name, observation.index, value, size)
+        index, shape = _index(name, observation.index, value, size, faults)
     if exact is not None:
         # A NaN fails every comparison, so it would vanish from a rate computed by one.
         exact = _field(name, "exact", exact, value).add(value.detach(), alpha=0).reshape(-1)
@@ -178,7 +179,7 @@ def checked(name: str, observation: Observation, size: int | None) -> Measuremen
         # The mean of no rows is NaN, and must reach neither the duals nor the loss.
         value, weight = value.masked_fill(unseen, 0.0), weight.reshape(-1).clone()
         exact = None if exact is None else exact.masked_fill(unseen.reshape(-1), 0.0)
-    return Measurement(value, shape, exact, weight, index, bool(observation.fresh))
+    return Measurement(value, shape, exact, weight, index, bool(observation.fresh), faults=faults)
 
 
 def _field(name: str, field: str, given: Any, value: Tensor) -> Tensor:
@@ -201,7 +202,7 @@ def _field(name: str, field: str, given: Any, value: Tensor) -> Tensor:
 
 
 def _index(
-    name: str, index: Any, value: Tensor, size: int | None
+    name: str, index: Any, value: Tensor, size: int | None, faults: list[Fault]
 ) -> tuple[Tensor | None, tuple[int, ...]]:
     """The flat positions of `value` among all the components, and the shape of those."""
     if size is None:
@@ -225,24 +226,15 @@ def _index(
             f"`index` of constraint {name!r} has {len(index)} entries, but its value has shape "
             f"{tuple(value.shape)}. Give one index for each row of the value."
         )
-    if not within(index, size):
-        raise ValueError(
-            f"`index` of constraint {name!r} runs from {int(index.min())} to {int(index.max())}, "
-            f"outside 0..{size - 1}. Number the rows from 0, or raise size={size}."
+
+    def describe() -> str:
+        return (
+            f"`index` runs from {int(index.min())} to {int(index.max())}, outside 0..{size - 1}. "
+            f"Number the rows from 0, or raise size={size}."
         )
+
+    refuse_any(index.clamp(0, size - 1) != index, describe, faults)
     if (columns := value.numel() // len(index)) == 1:
         return index, (size,)
     positions = columns * index[:, None] + torch.arange(columns, device=index.device)
     return positions.view(-1), (size, *value.shape[1:])
-
-
-def within(index: Tensor, size: int) -> bool:
-    """Whether 0 ≤ index < size, by torch's own bounds check, which needs no host read.
-
-    On an accelerator that check is a device-side assertion instead.
-    """
-    try:
-        index.new_zeros(1).expand(size).gather(0, index)
-    except (IndexError, RuntimeError):
-        return False
-    return True

@@ -11,7 +11,6 @@ from torch_sdd._constraints import totals
 from torch_sdd._constraints.layout import Layout, Reading
 from torch_sdd._constraints.totals import Totals
 from torch_sdd._host import Array, quietly, ratio, sum_along, to_host
-from torch_sdd._tensors import lift
 
 
 @quietly
@@ -73,7 +72,7 @@ def over_ranks(
     """The mean of the ranks' losses, and their pooled readings, in one collective."""
     tables = [np.array(_at_every_component(reading)) for reading in readings]
     parts = [torch.from_numpy(table).view(-1).to(loss.device) for table in tables]
-    message = ranks.sum(torch.cat([lift(loss).reshape(1), *parts]))
+    message = ranks.sum(torch.cat([loss.reshape(1), *parts]))
     loss, *sums = message.split([1, *map(len, parts)])
     pooled = []
     for reading, table, summed in zip(readings, tables, to_host(sums), strict=True):

@@ -7,7 +7,7 @@ from torch.optim import Optimizer
 from torch_sdd import _checks
 from torch_sdd._autodiff.motion import sample
 from torch_sdd._compat import torch_private
-from torch_sdd._tensors import trainable
+from torch_sdd._tensors import shapes, trainable
 from torch_sdd.prox._block import is_elementwise
 from torch_sdd.prox._registry import Operators
 
@@ -21,7 +21,7 @@ class Bypass:
 
     def __init__(self, base: Optimizer, operators: Operators) -> None:
         self._base, self._operators = base, operators
-        self._shapes = [[p.shape for p in group["params"]] for group in base.param_groups]
+        self._shapes = [shapes(group) for group in base.param_groups]
         self._calls = 0
         self._weights: list[Tensor] = []
         self._gradients: list[tuple[Tensor, Tensor, Tensor]] = []
@@ -103,9 +103,9 @@ class Bypass:
 
     def _check_shards(self) -> None:
         groups = zip(self._base.param_groups, self._shapes, strict=False)
-        for index, (group, shapes) in enumerate(groups):
-            operator, now = self._operators.of(group), [p.shape for p in group["params"]]
-            is_flat = now != shapes and len(now) == 1 and len(now[0]) == 1
+        for index, (group, before) in enumerate(groups):
+            operator, now = self._operators.of(group), shapes(group)
+            is_flat = before not in (now, [None]) and len(now) == 1 and len(now[0] or ()) == 1
             if is_flat and operator is not None and not is_elementwise(operator):
                 raise NotImplementedError(
                     f"the tensors of parameter group {index} have been replaced by one flat shard, "

@@ -22,6 +22,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, optim
+from torch.nn.parameter import is_lazy
 
 from torch_sdd._autodiff import metric
 from torch_sdd._autodiff.motion import Strides
@@ -69,7 +70,7 @@ class ProxStep:
 
     def regulariser(self, group: Group) -> Tensor:
         """g(x), with no large temporary."""
-        operator, params = self._operator(group), group["params"]
+        operator, params = self._operator(group), [p for p in group["params"] if not is_lazy(p)]
         if not operator.is_set and ignores_position(operator):
             params = [part for param in params for (part,) in slices(param)]
         return block_value(operator, params)

@@ -1,5 +1,6 @@
 """One pass over the blocks, in the order and by the means that the user chose."""
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -15,7 +16,7 @@ from torch_sdd._compat.sharding import local, reject_flattened
 from torch_sdd._primal.lipschitz import LipschitzStep
 from torch_sdd._primal.proximal import ProxStep
 from torch_sdd._rollback import keep_dict, swap
-from torch_sdd._tensors import Group, map_tensors, parameters, trainable, with_prox
+from torch_sdd._tensors import Group, map_tensors, parameters, shapes, trainable, with_prox
 from torch_sdd.prox._block import apply
 from torch_sdd.prox._registry import Operators, is_builtin
 
@@ -70,7 +71,7 @@ class Sweep:
         blocks = []
         for index, group in enumerate(self.base.param_groups):
             operator = self.operators.of(group)
-            size = sum(p.numel() for p in group["params"])
+            size = sum(math.prod(shape) for shape in shapes(group) if shape is not None)
             prox = "" if operator is None else f", {operator!r}"
             blocks.append(f"{block_name(index, group)} ({size:,} weights{prox})")
         return f"{step}, {self.order} over {', '.join(blocks)}"
@@ -119,7 +120,8 @@ class Sweep:
         reevaluates = minimizes or self._why_closure() is not None
         self.may_fail_midway = reevaluates or not all(map(is_builtin, operators))
         self.is_plain = not (reevaluates or operators or self.step_rule)
-        self._checked = list(marks)
+        if not any(None in shapes(group) for group in with_prox(groups)):
+            self._checked = list(marks)  # Otherwise a lazy module has yet to show its shapes.
 
     def initialises_state(self) -> bool:
         """Take the empty step by which torch.distributed.checkpoint creates state, if it is one."""

@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from torch import Tensor
 
+from torch_sdd._constraints.constraint import faults_of
+from torch_sdd._constraints.faults import report_found
 from torch_sdd._constraints.layout import Reading, Slot
 from torch_sdd._constraints.observation import Measurement
 from torch_sdd._duals.pack import Pack, Packed
@@ -31,7 +34,8 @@ def read(
 ) -> tuple[list[Intake], list[Array]]:
     """The intakes, and copies of `riders`, all in one transfer from the device.
 
-    `others` are the constraints that were measured on other ranks.
+    That transfer also tells whether the inputs were bad, for which this raises. `others`
+    are the constraints that were measured on other ranks.
     """
     found, tensors = [], []
     for pack in packs:
@@ -45,7 +49,11 @@ def read(
             tensors.append(measured.value if measured.exact is None else measured.exact)
             if not measured.is_bare:
                 tensors += [x for x in (measured.weight, measured.indices) if x is not None]
-    arrays, intakes = iter(to_host([*tensors, *riders])), []
+    faults = faults_of(measurements)
+    verdicts = [fault.is_found for _, fault in faults]
+    arrays, intakes = iter(to_host([*verdicts, *tensors, *riders])), []
+    if faults:
+        report_found(faults, islice(arrays, len(faults)))
     for pack, source, measured, parts in found:
         value, stale = next(arrays), None
         weight = None if measured.weight is None else next(arrays)

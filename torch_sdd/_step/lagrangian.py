@@ -10,9 +10,12 @@ from torch import Tensor
 
 from torch_sdd._autodiff import metric
 from torch_sdd._autodiff.motion import Pace, rates_on_device
+from torch_sdd._autodiff.observers import Mark
 from torch_sdd._autodiff.passes import ExtraPasses
 from torch_sdd._autodiff.probe import Prober, Probes, Request
 from torch_sdd._checks import is_due
+from torch_sdd._compat.capture import refuse_capture
+from torch_sdd._compat.sharding import device_of
 from torch_sdd._constraints import pool
 from torch_sdd._constraints.constraint import Constraint
 from torch_sdd._constraints.layout import Slot
@@ -52,6 +55,7 @@ class Lagrangian:
         self.reader = Reader(constraints, self.base, passes)
         self.pending, self.bypass = Pending(self.base), Bypass(self.base, sweep.operators)
         self.steps, self.total_steps = 0, total_steps
+        self.last_step = Mark()  # When it ended.
         self.pace = Pace()
         self.rates_from_device: dict[int, float] = {}
         self.is_adaptive = metric.is_adaptive(self.base)
@@ -65,7 +69,10 @@ class Lagrangian:
         return self.reader.measure(inputs, self.steps, trains)
 
     def augment(self, loss: Tensor, inputs: Mapping[str, Any]) -> Tensor:
+        if self.packs:
+            refuse_capture()
         loss, trains = scalar(loss), torch.is_grad_enabled()
+        trains = trains and not torch.is_inference_mode_enabled()
         measurements = self.reader.measure(inputs, self.steps, trains)
         if trains:
             return self.augmented(loss, measurements)
@@ -73,7 +80,7 @@ class Lagrangian:
         for intake in read(self.packs, measurements, [], self.steps)[0]:
             if len(intake.reading.value):
                 penalty = intake.pack.repeat(intake.source, intake.reading).penalty()
-                loss = loss + penalty.to(loss.device)
+                loss = loss + penalty
         return loss
 
     def augmented(self, loss: Tensor, measurements: Measurements) -> Tensor:
@@ -108,14 +115,11 @@ class Lagrangian:
             self.reader.check_owned(measurements)
             if is_checked and self.ranks.count > 1:
                 self.ranks.check_agreement({name: m.value for name, m in measurements.items()})
-            batch, values = self._propose(loss, measurements, has_graph=False)
-            outputs, forces = [], []
-            for value, proposal in zip(values, batch.proposals.values(), strict=True):
-                if value.requires_grad:
-                    outputs.append(value)
-                    forces.append(proposal.reading.local_force(proposal.force, value))
-            if outputs:
-                self.passes.accumulate(outputs, forces, trainable(self.base.param_groups))
+            try:
+                batch = self._accumulate(loss, measurements)
+            except RuntimeError as error:
+                self.reader.explain_spent_graph(error, self.steps)
+                raise
         if batch.loss is not None:
             batch.total = _value(batch) if batch.has_value else batch.loss
             batch.checks.append(batch.loss)
@@ -134,6 +138,17 @@ class Lagrangian:
         found = {name: s for pack in self.packs for name, s in pack.standings().items()}
         return {name: found[name] for name in self.constraints if name in found}
 
+    def _accumulate(self, loss: Tensor | None, measurements: Measurements) -> Batch:
+        batch, values = self._propose(loss, measurements, has_graph=False)
+        outputs, forces = [], []
+        for value, proposal in zip(values, batch.proposals.values(), strict=True):
+            if value.requires_grad:
+                outputs.append(value)
+                forces.append(proposal.reading.local_force(proposal.force, value))
+        if outputs:
+            self.passes.accumulate(outputs, forces, trainable(self.base.param_groups))
+        return batch
+
     def _propose(
         self, loss: Tensor | None, measurements: Measurements, has_graph: bool
     ) -> tuple[Batch, list[Tensor]]:
@@ -142,7 +157,9 @@ class Lagrangian:
         Without `has_graph`, `.grad` holds the loss's gradient already.
         """
         self.reader.check_paths(measurements)
-        is_shared, own_loss = self.ranks.count > 1, None if loss is None else loss.detach()
+        is_shared = self.ranks.count > 1
+        # A copy, since the next replay of a CUDA graph writes over its outputs.
+        own_loss = None if loss is None else loss.detach().clone()
         batch = Batch(own_loss, own_loss, has_value=self._is_one_function or is_shared)
         intakes = self._read(batch, measurements, is_shared)
         clock, values = self.clock(self.pace_now()), []
@@ -193,10 +210,14 @@ class Lagrangian:
 
     def _pool_over_ranks(self, batch: Batch, intakes: list[Intake]) -> None:
         """The loss becomes NaN on every rank if anything is on one."""
-        device = self.base.param_groups[0]["params"][0].device
+        # Every rank must send the same type from the same kind of device, whatever its batch held.
+        param = self.base.param_groups[0]["params"][0]
+        device = device_of(param)
+        is_wide = param.dtype in (torch.float64, torch.complex128)
         loss = torch.zeros((), device=device) if batch.loss is None else batch.loss
         for intake in intakes:
             loss = loss + 0 * intake.measured.value.detach().sum().to(loss.device)
+        loss = loss.to(torch.float64 if is_wide else torch.float32).to(device)
         mean, readings = pool.over_ranks(self.ranks, loss, [x.reading for x in intakes])
         batch.checks.append(mean)
         batch.loss = None if batch.loss is None else mean
@@ -206,7 +227,9 @@ class Lagrangian:
 
     def _probe(self, loss: Tensor | None, value: Tensor, intake: Intake, asked: Request) -> Probes:
         pace, has_stepped = self.pace_now(), not self.sweep.state_is_placeholder
-        prober = Prober(self.passes, self.base, pace, loss, has_stepped, self.is_scaled)
+        prober = Prober(
+            self.passes, self.base, pace, loss, has_stepped, self.is_scaled, self.last_step
+        )
         return prober.answer(asked, value, partial(intake.reading.local_force, like=value))
 
 
@@ -225,5 +248,5 @@ def _value(batch: Batch) -> Tensor:
     assert batch.loss is not None
     total = batch.loss
     for proposal in batch.proposals.values():
-        total = total + proposal.penalty().to(total.device)
+        total = total + proposal.penalty()  # A scalar on the CPU goes with any device.
     return total

@@ -5,6 +5,7 @@ cleared. So it makes no difference whether `zero_grad` comes before or after `au
 that never sees `backward` leaves no trace, and neither does a step that a GradScaler skips.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -47,7 +48,9 @@ class Pending:
         # The gradients' version counters after the last backward. None until two backward
         # passes have met in one step, so that a loop without accumulation pays nothing.
         self._versions: list[object] | None = None
+        # Set while a GradScaler has looked at the present gradients, and `step` has not.
         self._trap: RemovableHandle | None = None
+        self.on_skip: Callable[[], None] = lambda: None  # Called if `step` never does.
 
     def watch(self, total: Tensor, batch: Batch) -> None:
         """Count `batch` once a gradient flows through `total`."""
@@ -72,9 +75,18 @@ class Pending:
         batches, self._batches = self._batches, []
         return batches
 
+    def drop(self) -> None:
+        """The gradients have been cleared."""
+        if self._trap is not None:
+            self.on_skip()
+        self.take()
+
     def expect_skip(self) -> None:
-        """The step may never come, and the next backward may be a plain one: listen for it."""
-        if not self._batches or self._trap is not None:
+        """The step may never come, and the next backward may be a plain one: listen for it.
+
+        Frameworks ask what a GradScaler asks, so this may be called several times for one step.
+        """
+        if self._trap is not None:
             return
         witness = next((p for p in trainable(self._base.param_groups) if p.grad is not None), None)
         if witness is not None:
@@ -83,7 +95,7 @@ class Pending:
 
     def _drop_if_cleared(self, witness: Tensor, _: Tensor) -> None:
         if witness.grad is None or _is_zero(witness.grad):
-            self.take()
+            self.drop()
 
     def _arrive(self, batch: Batch, _: object) -> None:
         if batch.backward_pass is not None:
@@ -91,9 +103,12 @@ class Pending:
         batch.backward_pass = torch_private.backward_pass()
         self.awaits_backward = False
         if self._batches and self._batches[-1].backward_pass != batch.backward_pass:
-            earlier = self.take()
-            self._batches = [] if self._gradients_were_cleared() else earlier
-            self._versions = []
+            if self._gradients_were_cleared():
+                self.drop()
+            self._batches, self._versions = self.take(), []
+        elif self._trap is not None and not self._batches:
+            # The step before had a plain backward. The trap would spring after this batch came.
+            self.drop()
         self._batches.append(batch)
         if self._versions is not None:
             torch_private.after_backward(self._note_versions)

@@ -33,10 +33,10 @@ class Reader:
         self._bounded = [c for c in constraints.values() if isinstance(c, Comparison)]
 
     def measure(self, inputs: Mapping[str, Any], step: int, trains: bool) -> dict[str, Measurement]:
-        """`step` is for the bounds that follow the step count."""
+        """`step` is for the bounds that follow it. In training, `intake.read` reads the faults."""
         for constraint in self._bounded:
             constraint._step = step
-        measurements = measure(self.constraints, inputs)
+        measurements = measure(self.constraints, inputs, reads_faults=not trains)
         if tuple(inputs) not in self._spelt_right:
             check_names(self.constraints, inputs)
             self._spelt_right.add(tuple(inputs))
@@ -57,6 +57,24 @@ class Reader:
                     "trains them, call opt.augment(loss).backward() in place of loss.backward()."
                 )
             self._owned.add(name)
+
+    def explain_spent_graph(self, error: RuntimeError, step: int) -> None:
+        """Raise in other words if, after a plain `backward()`, a constraint's graph was stale."""
+        if not _is_of_a_spent_graph(error):
+            return
+        params = trainable(self._base.param_groups)
+        for name, measurement in self.measure({}, step, trains=False).items():
+            try:
+                self._passes.gradients(measurement.value.sum(), None, params)
+            except RuntimeError as own:
+                if _is_of_a_spent_graph(own):
+                    raise RuntimeError(
+                        f"constraint {name!r} reads a tensor from an earlier forward pass, whose "
+                        "graph backward() has used up. Under nn.utils.prune or weight_norm, "
+                        "module.weight is such a tensor. Call opt.augment(loss).backward() in "
+                        "place of loss.backward(), or compute it anew in the constraint, as in "
+                        "module.weight_orig * module.weight_mask."
+                    ) from error
 
     def check_needs_no_inputs(self, awaits_backward: bool) -> None:
         for name, constraint in self.constraints.items():
@@ -90,8 +108,8 @@ class Reader:
         elif measurement.weight is None or measurement.weight.any():
             raise ValueError(
                 f"constraint {name!r} has no gradient path to the optimizer's parameters. "
-                "Look for .detach(), no_grad, a hard threshold, frozen weights or another "
-                "model's weights. For a value with no gradient, return "
+                "Look for .detach(), no_grad, inference_mode, a hard threshold, frozen weights or "
+                "another model's weights. For a value with no gradient, return "
                 "Observation(smooth_stand_in, exact=value)."
             )
 
@@ -107,6 +125,10 @@ class Reader:
                 "parameter directly, whose gradient would not be pooled over the ranks. Compute "
                 "that term in the module's forward, and pass it to augment() as an input."
             )
+
+
+def _is_of_a_spent_graph(error: RuntimeError) -> bool:
+    return "a second time" in str(error) or "modified by an inplace operation" in str(error)
 
 
 def scalar(loss: Any) -> Tensor:

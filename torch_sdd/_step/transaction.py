@@ -10,7 +10,9 @@ import torch
 
 from torch_sdd import _checks
 from torch_sdd._autodiff import metric, motion, norms
+from torch_sdd._autodiff.observers import Mark
 from torch_sdd._autodiff.passes import ExtraPasses
+from torch_sdd._compat.capture import refuse_capture
 from torch_sdd._compat.ranks import Ranks
 from torch_sdd._constraints.constraint import Constraint
 from torch_sdd._diagnostics.ending import Ending
@@ -59,8 +61,8 @@ class Transaction:
             sweep, constraints, self.packs, passes, total_steps, self.full_batch.linearise
         )
         self.watchdog = Watchdog(constraints, self.lagrangian.standings, Ending(self.base))
+        self.lagrangian.pending.on_skip = self._count_skip
         self.latest: Record | Residuals | None = None  # A checkpoint brings the finished report.
-        self._is_announced = False
         self._gradient_length: float | None = None  # As the guard last read it.
         schedules = [controller.schedule for controller in chosen.values()]
         self._doublings = [x for x in schedules if isinstance(x, DoublingPenalty)]
@@ -78,7 +80,12 @@ class Transaction:
         - every learning rate and gradient is 0 before the first step, which is how
           torch.distributed.checkpoint creates the state.
         """
+        if torch.is_inference_mode_enabled():  # It would keep the constraints from any graph.
+            with torch.inference_mode(False):
+                return self.step(closure)
         lagrangian = self.lagrangian
+        if self.packs or self.guard.policy != "ignore":
+            refuse_capture()
         with torch.set_grad_enabled(False):
             if closure is None and not self.base.state and self.sweep.initialises_state():
                 lagrangian.pending.take()
@@ -94,26 +101,25 @@ class Transaction:
                     batches, returned = evaluation.batches, evaluation.returned
                 if batches:
                     self._take(batches, self._check_gradients(batches), evaluation)
+                else:
+                    self._count_skip()
             except NonFinite as cause:
-                self.watchdog.ending.skipped += 1
+                self._count_skip()
                 self.guard.reject(str(cause), lagrangian.steps)
             finally:
                 lagrangian.pending.take()
-                self._is_announced = False
             return returned
 
     def zero_grad(self) -> None:
         """What the base would do, less the profiler label that costs more than the work."""
-        self.lagrangian.pending.take()
+        self.lagrangian.pending.drop()
         for group in self.base.param_groups:
             for param in group["params"]:
                 param.grad = None
 
     def expect_skip(self) -> None:
-        """A GradScaler is about to call `step`, unless it finds an overflow."""
-        if self._is_announced:  # The last step never came.
-            self.watchdog.ending.skipped += 1
-        self._is_announced = self.lagrangian.is_scaled = True
+        """A GradScaler may be about to call `step`, unless it finds an overflow."""
+        self.lagrangian.is_scaled = True
         self.lagrangian.pending.expect_skip()
         self.lagrangian.bypass.before_step(self.lagrangian.steps)
 
@@ -123,6 +129,10 @@ class Transaction:
         if isinstance(latest, Record):
             latest = latest.report(lagrangian.steps, self.base, constraints, lagrangian.standings())
         return replace(latest, tol={n: c.tol for n, c in constraints.items() if c.tol is not None})
+
+    def _count_skip(self) -> None:
+        """A turn of the user's loop has passed with no step, which brings its end nearer."""
+        self.watchdog.ending.skipped += 1
 
     def _evaluation(self, closure: Closure | None) -> Evaluation:
         return Evaluation(self.lagrangian, closure, self._check_gradients)
@@ -161,6 +171,7 @@ class Transaction:
             pace = lagrangian.pace_now()
         lagrangian.pace = pace if watched is None else pace.after_step(self.base, watched)
         lagrangian.steps += 1
+        lagrangian.last_step = Mark()
         self.guard.streak = lagrangian.idle_closures = 0
         self.latest = Record(losses, [*proposals.values()], regulariser, stationarity)
         lagrangian.bypass.after_step(evaluation is None or evaluation.runs == 1)

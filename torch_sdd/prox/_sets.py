@@ -227,8 +227,19 @@ def _onto_simplex(v: Tensor, total: float) -> Tensor:
     """max(v − θ, 0), where θ is the largest (sum of the k largest elements − total)/k."""
     # The answer ignores a common shift, and without one `total` drowns in large elements.
     v = v - v.amax(-1, keepdim=True)
-    sums = v.sort(descending=True).values.cumsum(-1)
+    sums = _running_sums(v.sort(descending=True).values)
     counts = torch.arange(1, v.shape[-1] + 1, device=v.device)
     result = (v - ((sums - total) / counts).amax(-1, keepdim=True)).clamp_min(0)
     # The rounding of θ is repeated in every kept element, and would add up in their sum.
     return result * (total / result.sum(-1, keepdim=True).clamp_min(torch.finfo(v.dtype).tiny))
+
+
+def _running_sums(v: Tensor) -> Tensor:
+    """`v.cumsum(-1)`, which on CUDA adds in an order that differs from run to run."""
+    if v.is_cpu:
+        return v.cumsum(-1)
+    span = 1  # How many elements each entry is the sum of.
+    while span < v.shape[-1]:
+        v = v + torch.nn.functional.pad(v[..., :-span], (span, 0))
+        span *= 2
+    return v

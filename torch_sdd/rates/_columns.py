@@ -1,10 +1,8 @@
-"""Groups, labels and weights as people hold them, turned into one flat tensor each.
-
-Values are checked by `within`, so that a good batch needs no read from the device.
-"""
+"""Groups, labels and weights as people hold them, turned into one flat tensor each."""
 
 import math
-from collections.abc import Hashable, Mapping, Set
+from collections.abc import Callable, Hashable, Mapping, Set
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -13,17 +11,23 @@ import torch
 from torch import Tensor
 
 from torch_sdd import _checks
-from torch_sdd._constraints.observation import InputError, within
+from torch_sdd._constraints.faults import Fault, InputError, refuse_any
 
 IGNORED = -100  # The target that torch's losses pass over.
 
 
-class Frame(NamedTuple):
+@dataclass(slots=True)
+class Frame:
     """The rows that a rate runs over: (N,), or (N, T) for sequences. `source` names them."""
 
     source: str
     shape: tuple[int, ...]
     device: torch.device
+    faults: list[Fault] = field(default_factory=list)  # The checks that wait for a read.
+
+    def refuse_any(self, bad: Tensor, describe: Callable[[], str]) -> None:
+        """Refuse the batch if any of `bad` is true. On an accelerator this returns regardless."""
+        refuse_any(bad, describe, self.faults)
 
     def column(self, name: str, given: Any) -> Tensor:
         """One entry for each row. An entry for each sequence is repeated along it."""
@@ -100,16 +104,17 @@ class Groups(NamedTuple):
             )
         column = frame.column("groups", array)
         bins = self._matched(column) if any(numeric) else _whole(column, nan=-1) + 1
-        if not within(bins, self.size + 1):
-            raise self._undeclared(column[(bins < 0) | (bins > self.size)][0].item(), any(numeric))
-        return bins
+        clamped = bins.clamp(0, self.size)
+        bad = clamped != bins
+        frame.refuse_any(bad, lambda: self._undeclared(_first(column, bad), any(numeric)))
+        return clamped
 
     def _looked_up(self, array: Any) -> Any:
         table = {-1: 0} | {label: k + 1 for k, label in enumerate(self.labels or ())}
         entries = array.reshape(-1).tolist()
         bins = [0 if is_missing(entry) else table.get(entry, -1) for entry in entries]
         if -1 in bins:
-            raise self._undeclared(entries[bins.index(-1)], True)
+            raise InputError(self._undeclared(entries[bins.index(-1)], True))
         return np.array(bins, dtype=np.int64).reshape(array.shape)
 
     def _matched(self, column: Tensor) -> Tensor:
@@ -121,13 +126,13 @@ class Groups(NamedTuple):
         unknown = (column == -1) | column.isnan()
         return torch.where(table[at] == column, order[at] + 1, unknown.long() - 1)
 
-    def _undeclared(self, bad: Any, by_label: bool) -> InputError:
+    def _undeclared(self, bad: Any, by_label: bool) -> str:
         if by_label:
-            return InputError(
+            return (
                 f"groups holds {bad!r}, which is not among the declared labels "
                 f"{_brief(self.labels or ())}. Declare it, or put None or NaN for an unknown group."
             )
-        return InputError(
+        return (
             f"groups holds {bad!r}, outside the range of whole numbers 0..{self.size - 1}. Number "
             "them from 0, raise num_groups or declare their labels; -1 marks a row as unknown."
         )
@@ -140,17 +145,20 @@ def binary_targets(given: Any, frame: Frame) -> tuple[Tensor, Tensor | None]:
         return column, None
     column = column if column.is_floating_point() else column.float()
     counted = column != IGNORED
-    valid = (column.abs() <= 1) | ~counted
-    if not holds(valid.all() & ~((column == -1).any() & (column == 0).any())):
-        if valid.all():
-            raise InputError(
-                "targets holds -1 as well as 0, so -1 could be the negative class or a row to "
-                f"ignore. Use 0 and 1, or -1 and 1, and mark rows to ignore with {IGNORED}."
+    invalid = counted & ~(column.abs() <= 1)
+
+    def describe() -> str:
+        if invalid.any():
+            return (
+                f"targets holds {_first(column, invalid):g}. Use 0 and 1, or -1 and 1; for more "
+                "classes, give num_classes."
             )
-        raise InputError(
-            f"targets holds {column[~valid][0].item():g}. Use 0 and 1, or -1 and 1; for more "
-            "classes, give num_classes."
+        return (
+            "targets holds -1 as well as 0, so -1 could be the negative class or a row to "
+            f"ignore. Use 0 and 1, or -1 and 1, and mark rows to ignore with {IGNORED}."
         )
+
+    frame.refuse_any(invalid | ((column == -1).any() & (column == 0)), describe)
     return column > 0.5, counted
 
 
@@ -159,31 +167,64 @@ def classes(name: str, given: Any, frame: Frame, count: int) -> Tensor:
     tensor = moved(numbers(name, given), frame.device)
     if tensor.numel() == math.prod(frame.shape) * count and tensor.shape[-1:] == (count,):
         scores = tensor.reshape(-1, count).float()
-        if name == "targets" and not holds((scores > 0.5).sum(1) <= 1):
-            raise InputError(
+        if name == "targets":
+            message = (
                 "targets gives a row several classes, but num_classes means that it has one. For "
                 "independent labels, leave num_classes out and state a constraint for each column."
             )
+            frame.refuse_any((scores > 0.5).sum(1) > 1, lambda: message)
         return scores.argmax(1)
     column = frame.column(name, tensor)
     labels = _whole(column, nan=-2)
-    valid = ((labels >= 0) & (labels < count)) | (labels == IGNORED)
-    if not holds(valid):
-        raise InputError(
-            f"{name} holds {column[~valid][0].item()!r}, outside the classes 0..{count - 1}. "
+    invalid = (labels.clamp(0, count - 1) != labels) & (labels != IGNORED)
+
+    def describe() -> str:
+        return (
+            f"{name} holds {_first(column, invalid)!r}, outside the classes 0..{count - 1}. "
             f"Number them from 0, and mark rows to ignore with {IGNORED}."
         )
+
+    frame.refuse_any(invalid, describe)
     return labels
 
 
-def weights(name: str, given: Any, frame: Frame) -> Tensor:
-    column = frame.column(name, given).detach()
-    if column.dtype != torch.bool and not holds(~(column < 0)):
-        raise InputError(
-            f"{name} holds {column.min().item():g}. It must be 0 for a row to leave out, and "
-            "positive for one that counts."
-        )
-    return column
+def refuse_negative(name: str, column: Tensor, frame: Frame) -> None:
+    if column.dtype != torch.bool:
+        frame.refuse_any(column < 0, lambda: f"{_negative(name, column)} {unbinding(name)}")
+
+
+def unless_negative(name: str, given: Any, faults: list[Fault]) -> Any:
+    """`given`; or if it has a negative entry, a warning, and what leaves the rate as it is."""
+    try:
+        tensor = numbers(name, given)
+    except InputError:
+        return given  # That is reported once the rows are known.
+    if tensor.dtype == torch.bool:
+        return tensor
+    is_negative = (tensor < 0).any()
+    fault = Fault(is_negative, lambda: ignoring(name, _negative(name, tensor)), is_fatal=False)
+    if not tensor.is_cpu:
+        faults.append(fault)
+        return tensor.masked_fill(is_negative, 1)
+    if is_negative:
+        _checks.warn(fault.describe())
+        return None
+    return tensor
+
+
+def ignoring(name: str, cause: object) -> str:
+    return f"A fairness constraint is ignoring its {name}: {cause} {unbinding(name)}"
+
+
+def unbinding(name: str) -> str:
+    return f"If it is meant for another constraint, use .bind({name}=None)."
+
+
+def _negative(name: str, values: Tensor) -> str:
+    return (
+        f"{name} holds {values.min().item():g}. It must be 0 for a row to leave out, and positive "
+        "for one that counts."
+    )
 
 
 def numbers(name: str, given: Any) -> Tensor:
@@ -218,11 +259,6 @@ def is_data(given: Any) -> bool:
     return hasattr(given, "__len__") and not isinstance(given, str | Mapping)
 
 
-def holds(condition: Tensor) -> bool:
-    """Whether it is true throughout. On an accelerator, a failure is a device-side assertion."""
-    return within(condition.logical_not().long().reshape(-1), 1)
-
-
 def as_array(given: Any) -> Any:
     """In numpy, as numbers if they all are, and else as the objects themselves."""
     try:
@@ -230,6 +266,10 @@ def as_array(given: Any) -> Any:
     except (ValueError, RuntimeError, TypeError):  # Rows of different lengths, or tensors in use.
         return _objects(given)
     return array if array.dtype.kind in "biuf" else np.asarray(given, dtype=object)
+
+
+def _first(column: Tensor, bad: Tensor) -> Any:
+    return column[bad][0].item()
 
 
 def _objects(entries: Any) -> Any:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sdd._constraints.observation import InputError, MissingInput
+from torch_sdd._constraints.faults import Fault, InputError, refuse_any
+from torch_sdd._constraints.observation import MissingInput
 from torch_sdd._tensors import lift
 from torch_sdd.rates import _columns as columns
 from torch_sdd.rates._columns import Frame
@@ -64,11 +65,10 @@ def read(
         raise MissingInput("logits")
     # Half precision cannot count past a few hundred rows.
     scores = lift(columns.numbers(source, inputs[source]))
-    if source == "probabilities" and not columns.holds(~((scores - 0.5).abs() > 0.51)):
-        raise InputError(
-            f"probabilities runs from {scores.min().item():.3g} to {scores.max().item():.3g}, "
-            "outside 0..1. Pass raw outputs, and log-probabilities of all classes, as logits=."
-        )
+    faults: list[Fault] = []
+    if source == "probabilities":
+        remedy = "Pass raw outputs, and log-probabilities of all classes, as logits=."
+        _refuse_improbable(source, scores, remedy, faults)
     shape = tuple(scores.shape) or (1,)
     if len(shape) == 1 and shape[0] > 1 and _is_one_row(shapes):
         shape = (1, *shape)  # squeeze() has taken the first dimension of a last batch of one.
@@ -79,9 +79,9 @@ def read(
     elif has_classes:
         has_classes = _ends_in_classes(source, shape, shapes, pick)
         if [name for name, other in shapes.items() if other == shape] == ["targets"]:
-            _refuse_one_hot(source, columns.numbers("targets", inputs["targets"]))
+            _refuse_one_hot(source, columns.numbers("targets", inputs["targets"]), faults)
     rows = tuple(scores.shape[:-1] if has_classes or shape[1:][-1:] == (1,) else shape)
-    frame = Frame(source, rows, scores.device)
+    frame = Frame(source, rows, scores.device, faults)
     if has_classes and (classes or scores.shape[-1] > 2):
         return Predictions(frame, scores.reshape(-1, scores.shape[-1]))
     if has_classes:
@@ -105,14 +105,11 @@ def earlier_decisions(
     if tensor.shape == (*frame.shape, 2):
         return columns.classes("previous", tensor, frame, 2).bool(), None
     column = frame.column("previous", tensor).float()
-    if not columns.holds(column.isfinite()):
-        raise InputError("previous holds NaN or infinity. Leave such rows out with mask=.")
+    message = "previous holds NaN or infinity. Leave such rows out with mask=."
+    frame.refuse_any(~column.isfinite(), lambda: message)
     if form == "probabilities":
-        if not columns.holds((column - 0.5).abs() <= 0.51):
-            raise InputError(
-                f"previous runs from {column.min().item():.3g} to {column.max().item():.3g}, "
-                'outside 0..1. For raw outputs, use Churn(previous="logits").'
-            )
+        remedy = 'For raw outputs, use Churn(previous="logits").'
+        _refuse_improbable("previous", column, remedy, frame.faults)
         return column > 0.5, None
     if form is not None or not tensor.is_floating_point():
         return column > 0, None
@@ -124,14 +121,23 @@ def _is_one_row(shapes: Mapping[str, tuple[int, ...]]) -> bool:
     return bool(shapes) and all(set(shape) <= {1} for shape in shapes.values())
 
 
-def _refuse_one_hot(source: str, targets: Tensor) -> None:
-    is_one_hot = ((targets > 0.5).sum(-1) == 1).all()
-    if targets[..., 0].numel() >= _MANY_ROWS and not columns.holds(~is_one_hot):
-        raise InputError(
-            f"targets has one positive in every row, so the last dimension of {source} could be "
-            f"{targets.shape[-1]} classes or as many positions. For classes, pass "
-            f"targets.argmax(-1) or give num_classes. For positions, pass {source}.unsqueeze(-1)."
-        )
+def _refuse_improbable(name: str, values: Tensor, remedy: str, faults: list[Fault]) -> None:
+    def describe() -> str:
+        low, high = values.min().item(), values.max().item()
+        return f"{name} runs from {low:.3g} to {high:.3g}, outside 0..1. {remedy}"
+
+    refuse_any((values.detach() - 0.5).abs() > 0.51, describe, faults)
+
+
+def _refuse_one_hot(source: str, targets: Tensor, faults: list[Fault]) -> None:
+    if targets[..., 0].numel() < _MANY_ROWS:
+        return
+    message = (
+        f"targets has one positive in every row, so the last dimension of {source} could be "
+        f"{targets.shape[-1]} classes or as many positions. For classes, pass "
+        f"targets.argmax(-1) or give num_classes. For positions, pass {source}.unsqueeze(-1)."
+    )
+    refuse_any(((targets > 0.5).sum(-1) == 1).all(), lambda: message, faults)
 
 
 def _classes_last(source: str, scores: Tensor, classes: int) -> Tensor:

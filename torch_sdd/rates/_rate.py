@@ -13,17 +13,12 @@ from torch import Tensor
 
 from torch_sdd import _checks
 from torch_sdd._constraints.constraint import Aliases, Constraint, Signature, renamed
-from torch_sdd._constraints.observation import (
-    InputError,
-    Measurement,
-    MissingInput,
-    Observation,
-    RowTerms,
-    checked,
-)
+from torch_sdd._constraints.faults import Fault, InputError
+from torch_sdd._constraints.observation import Measurement, MissingInput, RowTerms
 from torch_sdd._constraints.region import NonPositive, Region, Spread, Zero
 from torch_sdd.rates import _columns as columns
 from torch_sdd.rates._columns import Frame, Groups
+from torch_sdd.rates._sums import sum_by_group
 
 Bound = float | Callable[[int], float]
 GroupList = int | Iterable[Hashable]
@@ -55,7 +50,7 @@ class Rate(ABC):
     _sums_exactly = True  # Whether float32 will do for unweighted sums.
     _classifies = False  # Whether it reads `logits` as a classifier's.
     _sharpness: float | None = None  # Restoration multiplies the logits by it; None in training.
-    _tolerant = False  # Whether to pass over an optional input of the wrong shape.
+    _tolerant = False  # Whether to pass over an optional input that does not fit.
     # Pickles hold these five under their names, which therefore never change.
     _form = "overall"
     _declared: tuple[int, tuple[Hashable, ...] | None] | None = None
@@ -151,8 +146,13 @@ class Rate(ABC):
         }
         if groups and groups.are_tuples and isinstance(inputs["groups"], list | tuple):
             shapes["groups"] = (len(inputs["groups"]),)
+        faults: list[Fault] = []
+        for name in ("mask", "sample_weight") if self._tolerant else ():
+            if inputs.get(name) is not None:
+                inputs = {**inputs, name: columns.unless_negative(name, inputs[name], faults)}
         terms = self._terms(inputs, shapes)
         frame, kept = terms.frame, terms.counted
+        frame.faults += faults
         if (mask := self._optional("mask", inputs, frame)) is not None:
             kept = mask.bool() if kept is None else kept & mask.bool()
         weight = self._optional("sample_weight", inputs, frame)
@@ -175,14 +175,15 @@ class Rate(ABC):
         if inputs.get(name) is None:
             return None
         try:
-            return columns.weights(name, inputs[name], frame)
+            column = frame.column(name, inputs[name]).detach()
         except InputError as error:
-            remedy = f"If it is meant for another constraint, use .bind({name}=None)."
             if not self._tolerant:
-                raise InputError(f"{error} {remedy}") from None
-            message = f"A fairness constraint is ignoring its {name}: {error} {remedy}"
-            _checks.warn(message)
+                raise InputError(f"{error} {columns.unbinding(name)}") from None
+            _checks.warn(columns.ignoring(name, error))
             return None
+        if not self._tolerant:
+            columns.refuse_negative(name, column, frame)
+        return column
 
 
 class _GroupSums(NamedTuple):
@@ -286,16 +287,16 @@ class Comparison(Constraint):
         """Each group's Σ numerator / Σ denominator, less the bound unless the region holds that."""
         terms = self._rate._rows(inputs)
         smooth, numerator, mass, smooth_mass, rows = self._group_sums(terms)
-        denominator = None
         if smooth_mass is None or rows is None:
-            divisor = torch.where(mass > 0, mass, 1.0)
+            unseen = mass == 0
+            divisor = mass + unseen
         else:
             # With no positive decision the rate is 0/0, and the stand-in still has a gradient.
             divisor = torch.where(mass > 0, mass, smooth_mass.detach().clamp(min=_SLIGHT))
             mass = torch.where(mass > 0, mass, _SLIGHT * rows.sign())
+            unseen = mass == 0
         value, exact = smooth / divisor, numerator / divisor
-        if smooth_mass is not None:
-            denominator = smooth_mass / divisor
+        denominator = None if smooth_mass is None else smooth_mass / divisor
         if not self._is_band:
             limit = self._limit
             value = value - (limit if denominator is None else limit * denominator)
@@ -303,10 +304,19 @@ class Comparison(Constraint):
             if self._relation == ">=":
                 value, exact = -value, -exact
         if value.dtype != terms.smooth.dtype:
-            value = value.to(terms.smooth.dtype)
+            value, exact, mass = (x.to(terms.smooth.dtype) for x in (value, exact, mass))
             denominator = None if denominator is None else denominator.to(value)
-        measurement = checked(name, Observation(value, exact, mass), None)
-        return measurement._replace(rows=terms.true, smooth_denominator=denominator)
+        # A NaN fails every comparison, so it would vanish from a rate of decisions.
+        exact = exact.add(value.detach(), alpha=0)
+        return Measurement(
+            value.masked_fill(unseen, 0.0),
+            tuple(value.shape),
+            exact=exact.masked_fill(unseen, 0.0).reshape(-1),
+            weight=mass.reshape(-1),
+            rows=terms.true,
+            smooth_denominator=denominator,
+            faults=terms.frame.faults,
+        )
 
     def _group_sums(self, terms: Terms) -> _GroupSums:
         true, weight, ones = terms.true, terms.true.weight, torch.ones_like(terms.smooth)
@@ -319,9 +329,8 @@ class Comparison(Constraint):
             table = table.double()
         if weight is not None:
             table = table * weight.to(table).view(-1, *[1] * (ones.dim() - 1))
-        sums = table.new_zeros(len(table), true.groups + 1, *ones.shape[1:])
-        sums = sums.index_add(1, true.bins, table)
-        sums = sums[:, 1:].movedim(1, -1) if self._rate._declared else sums[:, 1]
+        sums = sum_by_group(table, true.bins, true.groups)
+        sums = sums.movedim(1, -1) if self._rate._declared else sums.squeeze(1)
         fixed = _GroupSums(*sums.detach())
         if fixed.rows is None:
             return fixed._replace(smooth=sums[0])
