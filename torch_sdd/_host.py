@@ -1,5 +1,6 @@
 """Small arithmetic is done on the host, in numpy, where it costs a quarter of torch's."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -17,8 +18,10 @@ _DTYPES = {
     torch.float32: np.float32,
     torch.float64: np.float64,
     torch.int64: np.int64,
+    torch.uint8: np.uint8,
     torch.bool: np.bool_,
 }
+_FEW = 16  # Up to this many entries, a Python list is quicker than a call of numpy's or torch's.
 
 
 class _Exported:
@@ -33,17 +36,27 @@ class _Exported:
 
 def to_host(tensors: Sequence[Tensor]) -> list[Array]:
     """Flat copies of some tensors, in one transfer from the accelerator if they are on one."""
-    if len(tensors) == 1 and not tensors[0].dim():
-        return [np.array([tensors[0].item()], _DTYPES[tensors[0].dtype])]
-    devices = [tensor.device for tensor in tensors if not tensor.is_cpu]
-    if not devices:
-        return [np.from_dlpack(_Exported(tensor)).flatten() for tensor in tensors]
+    copies = []
+    for tensor in tensors:
+        if not tensor.is_cpu:
+            return _from_device(tensors, tensor.device)
+        if not (dimensions := tensor.dim()):
+            copies.append(np.array([tensor.item()], _DTYPES[tensor.dtype]))
+        elif dimensions == 1 and tensor.numel() <= _FEW:
+            copies.append(np.array(tensor.tolist(), _DTYPES[tensor.dtype]))
+        else:
+            copies.append(np.from_dlpack(_Exported(tensor)).flatten())
+    return copies
+
+
+def _from_device(tensors: Sequence[Tensor], device: torch.device) -> list[Array]:
     if len(tensors) == 1:
         return to_host([tensors[0].detach().cpu()])
     # As bytes, vectors of different types can be joined.
-    parts = [x.detach().to(devices[0]).reshape(-1).contiguous().view(torch.uint8) for x in tensors]
-    pieces = to_host(torch.cat(parts).cpu().split([len(part) for part in parts]))
-    return [piece.view(_DTYPES[t.dtype]) for piece, t in zip(pieces, tensors, strict=True)]
+    parts = [x.detach().to(device).reshape(-1).contiguous().view(torch.uint8) for x in tensors]
+    (joined,) = to_host([torch.cat(parts).cpu()])
+    pieces = np.split(joined, np.cumsum([len(part) for part in parts[:-1]]))
+    return [piece.copy().view(_DTYPES[x.dtype]) for piece, x in zip(pieces, tensors, strict=True)]
 
 
 def to_device(array: Array, like: Tensor) -> Tensor:
@@ -64,8 +77,16 @@ def zeros(size: int, dtype: torch.dtype) -> Array:
 
 
 def everywhere(array: Array) -> bool:
-    """`array.all()`, at a third of the cost."""
+    """`array.all()`, at a fraction of the cost."""
+    if array.ndim == 1 and array.size <= _FEW:
+        return all(array.tolist())
     return np.count_nonzero(array) == array.size
+
+
+def is_finite(array: Array) -> bool:
+    if array.size <= _FEW:
+        return all(map(math.isfinite, array.tolist()))
+    return everywhere(np.isfinite(array))
 
 
 def ratio(total: Array, weight: Array) -> Array:

@@ -31,6 +31,7 @@ from torch_sdd._primal.lipschitz import LipschitzStep
 from torch_sdd._primal.sweeps import Sweep
 from torch_sdd._solve.method import FullBatchMethod
 from torch_sdd._step.transaction import Transaction
+from torch_sdd._tensors import outside_inference_mode
 
 
 @torch.compiler.disable
@@ -272,6 +273,7 @@ class ConstrainedOptimizer(Optimizer):
         """
         lagrangian = self._lagrangian
         with (
+            outside_inference_mode(),
             lagrangian.reader.input_checks.pooled(),
             self._averaging.deployed(),
             only(params, lagrangian.sweep),

@@ -1,6 +1,7 @@
 """Finding tensors, in an optimizer or in nested containers, and copying them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from copy import copy
 from typing import Any
 
@@ -42,6 +43,14 @@ def dense_gradient(param: Tensor) -> Tensor:
 def lift(x: Tensor) -> Tensor:
     """`x` in float32 or better: itself if it already is."""
     return x if x.dtype in PRECISE or x.is_complex() else x.float()
+
+
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """Under `inference_mode`, not even `enable_grad` builds a graph. Gradients stay on or off."""
+    is_enabled = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(is_enabled):
+        yield
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:

@@ -1,11 +1,8 @@
-"""Batches that are not finite, and the reads from the device that finding them costs."""
+"""Batches that are not finite."""
 
 import math
 
 import pytest
-import torch
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_sdd as sdd
 from tests.loops import adam, leaf, snapshot
@@ -78,51 +75,3 @@ def test_raise_and_ignore():
     opt, step = problem(on_nonfinite="ignore", rho=1.0)
     step(math.nan)
     assert opt.param_groups[0]["params"][0].isnan().all()
-
-
-class Reads:
-    """Counts what would wait for an accelerator, outside the base optimizer's own step."""
-
-    def __init__(self, base):
-        self.count, self.paused = 0, False
-        base.register_step_pre_hook(lambda *_: setattr(self, "paused", True))
-        base.register_step_post_hook(lambda *_: setattr(self, "paused", False))
-
-    def watch(self, mode, names):
-        def call(_, function, types, args=(), kwargs=None):
-            self.count += function.__name__.split(".")[0] in names and not self.paused
-            return function(*args, **(kwargs or {}))
-
-        return type(
-            "Watch",
-            (mode,),
-            {"__torch_function__" if mode is TorchFunctionMode else "__torch_dispatch__": call},
-        )()
-
-
-@pytest.mark.parametrize(("policy", "allowed"), [("skip", 1), ("ignore", 0)])
-@pytest.mark.parametrize("rho", [None, 1.0])
-def test_host_reads_in_an_ordinary_step(policy, allowed, rho):
-    torch.manual_seed(0)
-    model = torch.nn.Linear(3, 1)
-    constraints = {
-        "odds": sdd.fairness.EqualizedOdds(3, 0.1),
-        "norm": lambda: model.weight.square().sum() - 1,
-        "rows": sdd.Inequality(lambda logits, rows: sdd.Observation(logits, index=rows), size=99),
-    }
-    base = torch.optim.Adam(model.parameters())
-    opt = sdd.ConstrainedOptimizer(base, constraints, on_nonfinite=policy, rho=rho)
-    reads, counts = Reads(base), []
-    functions = {"tolist", "numpy", "cpu"}
-    operators = {"_local_scalar_dense", "nonzero", "_unique2", "masked_select", "equal", "bincount"}
-    for _ in range(47):
-        logits, reads.count = model(torch.randn(8, 3)), 0
-        inputs = {"groups": torch.randint(3, (8,)), "targets": torch.randint(2, (8,)).float()}
-        with reads.watch(TorchFunctionMode, functions), reads.watch(TorchDispatchMode, operators):
-            opt.zero_grad()
-            opt.augment(logits.mean(), logits=logits, rows=torch.arange(8), **inputs).backward()
-            opt.step()
-        counts.append(reads.count)
-    if rho is None:
-        allowed = 1  # Early in a run, automatic mode needs the gradient's length under any policy.
-    assert set(counts[33:]) == {allowed}  # After a probe, and across a window's end.

@@ -1,28 +1,81 @@
 """Gradient norms, which serve both the check for NaN and the stationarity report."""
 
+import math
 from collections.abc import Sequence
+from itertools import chain, islice
 
 import torch
 from torch import Tensor
 
 from torch_sdd._compat import torch_private
 from torch_sdd._compat.sharding import is_sharded, whole
+from torch_sdd._tensors import Group, trainable
 
 _LARGE = 1 << 16
 _FEW = 1 << 18  # On the CPU, copying this many elements costs less than a call for each tensor.
 
 
+class Lengths:
+    """The norms of a step's gradients, which are read from the device once, if at all.
+
+    Attributes:
+        parts: For each parameter group, norms whose `total` is that of its gradients.
+    """
+
+    __slots__ = ("_read", "_weights", "parts")
+
+    def __init__(self, groups: Sequence[Group], with_weights: bool) -> None:
+        self.parts = [of_gradients(group["params"]) for group in groups]
+        self._weights = _together(_cheap_to_read(trainable(groups))) if with_weights else []
+        self._read: list[float] | None = None
+
+    @property
+    def by_group(self) -> list[float]:
+        return self._numbers()[:-1]
+
+    @property
+    def total(self) -> float:
+        return math.hypot(*self.by_group)
+
+    @property
+    def least_weights(self) -> float:
+        """The norm of the weights, if `with_weights`; or less, where a gradient is not dense."""
+        return self._numbers()[-1]
+
+    def _numbers(self) -> list[float]:
+        if self._read is None:
+            blocks = [*self.parts, self._weights]
+            values = iter(read(list(chain(*blocks))))
+            self._read = [math.hypot(*islice(values, len(block))) for block in blocks]
+        return self._read
+
+
+def _cheap_to_read(params: Sequence[Tensor]) -> list[Tensor]:
+    """Of an embedding that a step hardly touches, only the first rows."""
+    found = []
+    for param in params:
+        weights = param.detach()
+        is_touched = param.grad is not None and not param.grad.is_sparse
+        if not (is_touched or is_sharded(param)) and param.numel() > _LARGE:
+            weights = weights[: len(weights) * _LARGE // weights.numel()]
+        found.append(weights)
+    return found
+
+
 def of_gradients(params: Sequence[Tensor]) -> list[Tensor]:
     """Norms whose `total` is that of the gradients of `params`."""
-    grads = [grad for p in params if (grad := p.grad) is not None]
-    is_local = grads and type(grads[0]) is Tensor and grads[0].is_cpu and not grads[0].is_sparse
-    if is_local and sum(map(Tensor.numel, grads)) <= _FEW:
+    return _together([grad for p in params if (grad := p.grad) is not None])
+
+
+def _together(tensors: list[Tensor]) -> list[Tensor]:
+    is_local = tensors and type(tensors[0]) is Tensor and tensors[0].is_cpu
+    if is_local and sum(map(Tensor.numel, tensors)) <= _FEW and not tensors[0].is_sparse:
         try:
-            flat = torch_private.flattened(grads)
+            flat = torch_private.flattened(tensors)
         except RuntimeError:  # Others are sparse, sharded or on another device.
-            return norms(grads)
+            return norms(tensors)
         return [torch.linalg.vector_norm(flat) if flat.dtype is torch.float32 else norm(flat)]
-    return norms(grads)
+    return norms(tensors)
 
 
 def norms(grads: Sequence[Tensor]) -> list[Tensor]:
@@ -57,9 +110,9 @@ def stacked(parts: Sequence[Tensor]) -> Tensor:
 
 def read(parts: Sequence[Tensor]) -> list[float]:
     """These numbers, in one read from the device."""
-    if len(parts) < 2:
-        return [part.item() for part in parts]
-    return stacked(parts).tolist()
+    if len(parts) == 1:
+        return [parts[0].item()]
+    return stacked(parts).tolist() if parts else []
 
 
 def total(parts: Sequence[Tensor]) -> Tensor:

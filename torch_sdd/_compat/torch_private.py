@@ -69,6 +69,34 @@ def hooks(optimizer: Optimizer, event: str) -> list[Callable[..., Any]]:
     return list(found.values()) if found else []
 
 
+def step(optimizer: Optimizer) -> None:
+    """`optimizer.step()`, less torch's wrapper if that has no hook to call and no profiler to tell.
+
+    On a small model its label costs a tenth of Adam's step.
+    """
+    method: Any = optimizer.step
+    try:
+        is_wrapper = method.__code__ is _step_wrapper() and method.__self__ is optimizer
+        is_idle = is_wrapper and not (
+            torch.autograd.profiler._is_profiler_enabled
+            or optimizer._optimizer_step_pre_hooks
+            or optimizer._optimizer_step_post_hooks
+            or method.__globals__["_global_optimizer_pre_hooks"]
+            or method.__globals__["_global_optimizer_post_hooks"]
+        )
+    except (AttributeError, KeyError):
+        is_idle = False
+    if is_idle:
+        method.__wrapped__(optimizer)
+    else:
+        method()
+
+
+@lru_cache
+def _step_wrapper() -> Any:
+    return Optimizer.profile_hook_step(print).__code__
+
+
 def mend_unpickled(optimizer: Optimizer) -> None:
     """torch's own pickling drops two attributes of LBFGS."""
     if isinstance(optimizer, LBFGS) and not hasattr(optimizer, "_params"):
@@ -82,6 +110,17 @@ def backward_pass() -> object:
     """Tells the running backward pass from others; or each call from the last, failing that."""
     current = getattr(torch._C, "_current_graph_task_id", None)
     return current() if current else object()
+
+
+def before_backward(output: Tensor, hook: Callable[[Any], None]) -> None:
+    """Call `hook` whenever a pass goes through `output`, which is new. It cannot be removed."""
+    node: Any = output.grad_fn
+    if not hasattr(node, "_register_hook_dict") or type(output) is not Tensor:
+        node.register_prehook(hook)  # The same, at four times the cost.
+        return
+    output._backward_hooks = {0: hook}  # type: ignore[assignment]
+    node._register_hook_dict(output)
+    output._backward_hooks = None  # The node has it now, and torch.save would warn of it.
 
 
 def after_backward(action: Callable[[], None]) -> None:

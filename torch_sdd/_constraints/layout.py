@@ -187,7 +187,10 @@ class Layout:
             stops = [span.stop for span in spans.values()]
             owners = np.searchsorted(stops, indices, side="right")
             spans = self.spans_of(np.bincount(owners, minlength=len(stops)).tolist())
-        region = joined([constraint._region for constraint in self._constraints], spans.values())
+        if len(self._constraints) == 1:
+            region = self._constraints[0]._region
+        else:
+            region = joined([each._region for each in self._constraints], spans.values())
         seen = None if weight is None or everywhere(weight) else weight != 0
         reading = Reading(self, value, region, spans, weight, seen, stale, indices)
         if indices is not None:

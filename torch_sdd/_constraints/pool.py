@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sdd._compat.ranks import Ranks
+from torch_sdd._compat.sharding import device_of
 from torch_sdd._constraints import totals
 from torch_sdd._constraints.layout import Layout, Reading
 from torch_sdd._constraints.totals import Totals
@@ -67,15 +68,21 @@ def variance_between(readings: Sequence[Reading]) -> Array:
 
 @quietly
 def over_ranks(
-    ranks: Ranks, loss: Tensor, readings: Sequence[Reading]
-) -> tuple[Tensor, list[Reading]]:
-    """The mean of the ranks' losses, and their pooled readings, in one collective."""
+    ranks: Ranks, figures: list[float], readings: Sequence[Reading], param: Tensor
+) -> tuple[list[float], list[Reading]]:
+    """The means of the ranks' `figures`, and their pooled readings, in one collective.
+
+    Every rank must send one type from one kind of device, whatever its batch held. So those follow
+    the layouts and a parameter, which the ranks have in common.
+    """
     tables = [np.array(_at_every_component(reading)) for reading in readings]
-    parts = [torch.from_numpy(table).view(-1).to(loss.device) for table in tables]
-    message = ranks.sum(torch.cat([loss.reshape(1), *parts]))
-    loss, *sums = message.split([1, *map(len, parts)])
+    is_wide = param.dtype in (torch.float64, torch.complex128)
+    parts = [np.array(figures, np.float64 if is_wide else np.float32), *map(np.ravel, tables)]
+    message = torch.from_numpy(np.concatenate(parts)).to(device_of(param))
+    (message,) = to_host([ranks.sum(message)])
+    head, *sums = np.split(message, np.cumsum([len(part) for part in parts[:-1]]))
     pooled = []
-    for reading, table, summed in zip(readings, tables, to_host(sums), strict=True):
+    for reading, table, summed in zip(readings, tables, sums, strict=True):
         joint = Totals(*summed.astype(table.dtype).reshape(table.shape))
         indices = position = None
         if reading.indices is None:
@@ -88,7 +95,7 @@ def over_ranks(
         # Data parallelism averages gradients over the ranks, which `count` undoes.
         pooled[-1].share = ranks.count * ratio(reading.totals.mass, mass)
         pooled[-1].position = position
-    return loss[0] / ranks.count, pooled
+    return (head / ranks.count).tolist(), pooled
 
 
 def _at_every_component(reading: Reading) -> Totals:

@@ -211,8 +211,6 @@ class Joint(Region):
 
 def joined(regions: Sequence[Region], spans: Iterable[slice]) -> Region:
     """One region for neighbouring spans, in as few parts as will do."""
-    if len(regions) == 1:
-        return regions[0]
     parts: list[tuple[slice, Region]] = []
     for span, region in zip(spans, regions, strict=True):
         if parts and (parts[-1][1] is region or parts[-1][1] == region):

@@ -57,7 +57,7 @@ class Residuals:
 class Record(NamedTuple):
     """What the latest step was taken on. Its report is worked out only if it is asked for."""
 
-    losses: list[Tensor]
+    losses: list[float]
     proposals: list[Proposal]
     regulariser: list[Tensor]
     stationarity: Stationarity
@@ -93,7 +93,7 @@ class Record(NamedTuple):
         """f + Σ g_i + `penalty`, which is all that the constraints and their duals add."""
         if not self.losses:
             return None
-        loss = sum(map(float, self.losses)) / len(self.losses)
+        loss = sum(self.losses) / len(self.losses)
         return math.fsum(map(float, self.regulariser)) + penalty + loss
 
     def by_block(self, base: Optimizer) -> dict[str, float]:

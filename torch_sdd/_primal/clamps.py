@@ -15,7 +15,7 @@ from torch.nn.functional import softshrink
 from torch_sdd._compat.sharding import is_sharded
 from torch_sdd.prox import L1
 
-_SLICE = 1 << 19  # Elements. Longer temporaries cost page faults, and shorter ones more calls.
+_SLICE = 1 << 19  # Elements. Longer temporaries leave the cache, and shorter ones cost more calls.
 
 
 @dataclass
@@ -57,23 +57,40 @@ class Clamp:
 
     def with_feedback(self, param: Tensor, average: Tensor, rate: float) -> list[Tensor]:
         """x = prox_t(y + t s̄), and the new s̄, for t = lr · root / scale."""
-        operator, lr, eps, root, lengths = self.operator, self.lr, self.eps, self.root, []
+        advance = self._shrink if isinstance(self.operator, L1) else self._project
+        lengths = []
         for y, g, v, s in slices(param, param.grad, self.square, average):
-            scale, x = _root(v).add_(eps * root), s.abs().mul_(root / self.longest_shift)
-            torch.addcdiv(y, s, scale.clamp_min_(x), value=lr * root, out=x)
-            if isinstance(operator, L1):
-                cut = torch.div(lr * root * operator.weight, scale)
-                x.sub_(pull := x.clamp_max(cut).clamp_min_(cut.neg_()))
-                move = torch.sub(y, x, out=pull)
-                y.sub_(torch.clamp(move, -self.reach * lr, self.reach * lr, out=cut))
-            else:
-                move = y - x.clamp_(operator.low, operator.high)
-                y.copy_(x)
-            residual = torch.add(s, g, alpha=self.sign, out=x)
-            residual.addcmul_(move, scale, value=1 / lr / root)
-            lengths.append(torch.linalg.vector_norm(residual))
-            s.addcmul_(move, scale, value=rate / lr / root)
+            subgradient = advance(y, s, _root(v).add_(self.eps * self.root))
+            s.lerp_(subgradient, rate)
+            lengths.append(torch.linalg.vector_norm(subgradient.add_(g, alpha=self.sign)))
         return lengths
+
+    def _shrink(self, y: Tensor, average: Tensor, scale: Tensor) -> Tensor:
+        """L1's step, in place. In units of the gradient, its threshold is one number.
+
+        u = y/t + s̄,   x = t · softshrink(u, weight),   s = clamp(u, ±weight), which is returned.
+        """
+        weight, step, reach = self.operator.weight, self.lr * self.root, self.reach * self.lr
+        # |s̄| ≤ weight, so that the floor seldom needs a pass of its own.
+        if scale.numel() and scale.amin().item() < weight * self.root / self.longest_shift:
+            self._floor(scale, average)
+        u = torch.addcmul(average, y, scale, value=1 / step)
+        move = softshrink(u, weight)
+        torch.addcdiv(y, move, scale, value=-step, out=move)
+        y.sub_(move.clamp_(-reach, reach))
+        return u.clamp_(-weight, weight)
+
+    def _project(self, y: Tensor, average: Tensor, scale: Tensor) -> Tensor:
+        """The box's step, in place. Returns s = s̄ + (y - x)/t."""
+        step = self.lr * self.root
+        x = torch.addcdiv(y, average, self._floor(scale, average), value=step)
+        move = y - x.clamp_(self.operator.low, self.operator.high)
+        y.copy_(x)
+        return torch.addcmul(average, move, scale, value=1 / step, out=move)
+
+    def _floor(self, scale: Tensor, average: Tensor) -> Tensor:
+        """Raise `scale` in place, so that t s̄ is at most the longest shift."""
+        return scale.clamp_min_(average.abs().mul_(self.root / self.longest_shift))
 
 
 def _root(square: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ import torch
 from torch import Tensor, optim
 from torch.nn.parameter import is_lazy
 
-from torch_sdd._autodiff import metric
+from torch_sdd._autodiff import metric, norms
 from torch_sdd._autodiff.motion import Strides
 from torch_sdd._compat.sharding import is_sharded, local, shardwise, whole
 from torch_sdd._primal.clamps import Clamp, slices
@@ -39,7 +39,7 @@ from torch_sdd.prox._block import (
     is_elementwise,
     normal_parts,
 )
-from torch_sdd.prox._operator import Operator, Step
+from torch_sdd.prox._operator import Builtin, Operator, Step
 from torch_sdd.prox._registry import Operators
 
 # Keys of the base's own state, and so part of the saved format.
@@ -71,9 +71,11 @@ class ProxStep:
     def regulariser(self, group: Group) -> Tensor:
         """g(x), with no large temporary."""
         operator, params = self._operator(group), [p for p in group["params"] if not is_lazy(p)]
-        if not operator.is_set and ignores_position(operator):
-            params = [part for param in params for (part,) in slices(param)]
-        return block_value(operator, params)
+        if operator.is_set or not params or not ignores_position(operator):
+            return block_value(operator, params)
+        assert isinstance(operator, Builtin)  # It has accepted its block, so nothing is checked.
+        parts = [operator._value(lift(x)) for param in params for (x,) in slices(whole(param))]
+        return norms.stacked(parts).sum()
 
     def init_state(self, group: Group) -> None:
         """Create the zero feedback buffers. Call it after the base's step, which fills its own."""
@@ -158,6 +160,12 @@ class _Block:
         self.adaptive, self.sign = metric.is_adaptive(base), _sign(group)
         # κ: s̄ must change slowly enough for the base's average of gradients to follow.
         self.rate = min(_RATE, (1 - self.momentum) / 2)
+        self._may_clamp = (
+            isinstance(operator, L1 | Box)
+            and ignores_position(operator)
+            and isinstance(lr, float)
+            and lr * getattr(operator, "weight", 1) >= _LEAST_THRESHOLD
+        )
 
     def in_metric(self, params: Sequence[Tensor]) -> list[Tensor]:
         """x = prox_t(y). Under Adam, t = lr / (√v̂ + eps) differs from weight to weight."""
@@ -176,18 +184,16 @@ class _Block:
         """x = prox_t(y + t s̄), and s̄ ← s̄ + κ (y − x)/t."""
         group, states = self.group, [_buffers(self.base, p) for p in params]
         for param, state in zip(params, states, strict=True):
-            size = _rms(_descent_gradient(group, param))
-            if group.get("weight_decay") and not metric.decouples_decay(self.base, group):
-                size = size + group["weight_decay"] * _rms(param)
-            state[PEAK_GRADIENT] = torch.maximum(
-                _PEAK_DECAY * state[PEAK_GRADIENT].to(size), size
-            ).to(param.dtype)
+            self._note_peak(param, state)
 
         # Before its first gradient a tensor has no metric, which only the CPU can see at no cost.
-        if (clamp := self._clamp(params[0])) and params[0].is_cpu and states[0][PEAK_GRADIENT]:
-            lengths = clamp.with_feedback(params[0], states[0][SUBGRADIENT], self.rate)
-            _limit(states[0][SUBGRADIENT], states[0][PEAK_GRADIENT])
-            return lengths
+        if (clamp := self._clamp(params[0])) and params[0].is_cpu:
+            average, peak = states[0][SUBGRADIENT], states[0][PEAK_GRADIENT]
+            if largest := peak.item():
+                lengths = clamp.with_feedback(params[0], average, self.rate)
+                if not isinstance(self.operator, L1) or self.operator.weight > 2 * largest:
+                    _limit(average, peak)  # L1's |s̄| is at most its weight.
+                return lengths
         pairs = [(lift(p), lift(s[SUBGRADIENT])) for p, s in zip(params, states, strict=True)]
         step = self._shortened(self._feedback_step(params, states), pairs)
         points = apply(self.operator, [(step * s).add_(y) for y, s in pairs], step)
@@ -203,18 +209,23 @@ class _Block:
             param.copy_(self._within_reach(lift(param), x))
         return lengths
 
+    def _note_peak(self, param: Tensor, state: dict[str, Tensor]) -> None:
+        """The largest RMS that the gradient has lately had, which bounds that of s̄."""
+        group, size = self.group, _rms(dense_gradient(param))
+        if group.get("weight_decay") and not metric.decouples_decay(self.base, group):
+            size = size + group["weight_decay"] * _rms(param)
+        peak = _PEAK_DECAY * state[PEAK_GRADIENT].to(size)
+        state[PEAK_GRADIENT] = torch.maximum(peak, size).to(param.dtype)
+
     def _clamp(self, param: Tensor) -> Clamp | None:
         """The quick way, where there is one."""
-        operator, lr, grad = self.operator, self.lr, param.grad
-        is_clamp = isinstance(operator, L1 | Box) and ignores_position(operator)
-        if not is_clamp or not isinstance(lr, float) or grad is None or grad.is_sparse:
-            return None
-        if lr * getattr(operator, "weight", 1) < _LEAST_THRESHOLD:
+        if not self._may_clamp or param.grad is None or param.grad.is_sparse:
             return None
         moment = metric.adam_moment(self.base, self.group, param)
         if moment is None or is_sharded(param) or lift(param) is not param:
             return None
-        return Clamp(operator, lr, self.group["eps"], *moment, self.sign, _REACH, _LONGEST_SHIFT)
+        lr, eps = float(self.lr), self.group["eps"]
+        return Clamp(self.operator, lr, eps, *moment, self.sign, _REACH, _LONGEST_SHIFT)
 
     def _feedback_step(self, params: Sequence[Tensor], states: Sequence[Mapping[str, Any]]) -> Step:
         """A t near the base's own step per unit of gradient.

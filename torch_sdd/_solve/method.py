@@ -112,7 +112,7 @@ def _linearised(problem: Evaluation, value: Tensor) -> Linearised | None:
     if others or batch.jacobian is None or batch.total is None or value != batch.total:
         return None
     ((pack, proposal),), (jacobian, hessian) = batch.proposals.items(), batch.jacobian
-    controller, reading, loss = pack.controller, proposal.reading, batch.loss
+    controller, reading, loss = pack.controller, proposal.reading, batch.own_loss
     assert isinstance(controller, Staged) and loss is not None
 
     @quietly

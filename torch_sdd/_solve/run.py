@@ -26,12 +26,14 @@ from torch_sdd._solve.staged import Staged
 from torch_sdd._solve.stopping import DEFAULT_TOL, Judge, Outcome
 from torch_sdd._step.pending import Batch
 from torch_sdd._step.transaction import Transaction
+from torch_sdd._tensors import outside_inference_mode
 
 # A run can stick where a constraint's gradient vanishes, or where f lured it while ρ was small.
 # It then starts again this far off, with a penalty this much stiffer.
 _RETRIES = ((1e-2, 1e2), (1.0, 1.0))
 
 
+@outside_inference_mode()
 def solve(
     objective: Callable[[], Tensor],
     params: Tensor | Iterable[Tensor] | Iterable[dict[str, Any]],

@@ -6,12 +6,11 @@ So is one whose `Observation.weight`, the rows behind a reading, is negative or 
 
 import math
 
-import numpy as np
 from torch import Tensor
 
 from torch_sdd import _checks
 from torch_sdd._autodiff import norms
-from torch_sdd._host import Array, everywhere
+from torch_sdd._host import Array, everywhere, is_finite
 from torch_sdd._step.pending import Batch
 
 LONGEST_STREAK = 25
@@ -27,22 +26,15 @@ class Guard:
         self.policy = _checks.choice("on_nonfinite", policy, ("skip", "raise", "ignore"))
         self.streak = 0
 
-    def check(self, batches: list[Batch], gradient_norms: list[list[Tensor]]) -> float | None:
-        """Raise `NonFinite` unless all is finite. Returns the gradient's length, if it was read."""
+    def check(self, batches: list[Batch], gradients: norms.Lengths) -> None:
+        """Raise `NonFinite` unless all is finite."""
         if self.policy == "ignore":
-            return None
-        parts: list[Tensor] = []
+            return
         for batch in batches:
             if not batch.is_finite:
                 raise NonFinite(_culprit(batches))
-            parts += batch.checks
-        checks = len(parts)
-        for block in gradient_norms:
-            parts += block
-        values = norms.read(parts)
-        if not all(map(math.isfinite, values)):
+        if not math.isfinite(gradients.total):
             raise NonFinite(_culprit(batches))
-        return math.hypot(*values[checks:])
 
     def check_weights(self, params: list[Tensor]) -> None:
         weights = [p.detach() for p in params]
@@ -70,7 +62,7 @@ class Guard:
 
 
 def are_weights(weight: Array) -> bool:
-    return everywhere(weight >= 0) and everywhere(np.isfinite(weight))
+    return everywhere(weight >= 0) and is_finite(weight)
 
 
 def _culprit(batches: list[Batch]) -> str:
@@ -80,12 +72,12 @@ def _culprit(batches: list[Batch]) -> str:
         for reading in (proposal.reading for proposal in batch.proposals.values()):
             for name, span in reading.spans.items():
                 names.append(repr(name))
-                if not np.isfinite(reading.value[span]).all():
+                if not is_finite(reading.value[span]):
                     values.append(f"constraint {name!r}")
                 if reading.weight is not None and not are_weights(reading.weight[span]):
                     weights.append(f"the weight of constraint {name!r}, unless it is negative,")
         first = next(iter(values + weights), None)
-        if batch.loss is not None and not batch.loss.isfinite():
+        if batch.loss is not None and not math.isfinite(batch.loss):
             return "the loss" if first is None else f"the loss, like {first},"
         if first is not None:
             return first

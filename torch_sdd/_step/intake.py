@@ -47,11 +47,13 @@ def read(
             measured = source.layout.pack(parts := source.layout.in_order(own))
             found.append((pack, source, measured, parts))
             tensors.append(measured.value if measured.exact is None else measured.exact)
-            if not measured.is_bare:
-                tensors += [x for x in (measured.weight, measured.indices) if x is not None]
-    faults = faults_of(measurements)
-    verdicts = [fault.is_found for _, fault in faults]
-    arrays, intakes = iter(to_host([*verdicts, *tensors, *riders])), []
+            if measured.weight is not None:
+                tensors.append(measured.weight)
+            if measured.indices is not None:
+                tensors.append(measured.indices)
+    if faults := faults_of(measurements):
+        tensors = [*(fault.is_found for _, fault in faults), *tensors]
+    arrays, intakes = iter(to_host([*tensors, *riders])), []
     if faults:
         report_found(faults, islice(arrays, len(faults)))
     for pack, source, measured, parts in found:

@@ -1,10 +1,10 @@
 """The augmented Lagrangian K on one batch: measure, read, propose a dual update, and push."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +15,6 @@ from torch_sdd._autodiff.passes import ExtraPasses
 from torch_sdd._autodiff.probe import Prober, Probes, Request
 from torch_sdd._checks import is_due
 from torch_sdd._compat.capture import refuse_capture
-from torch_sdd._compat.sharding import device_of
 from torch_sdd._constraints import pool
 from torch_sdd._constraints.constraint import Constraint
 from torch_sdd._constraints.layout import Slot
@@ -24,13 +23,13 @@ from torch_sdd._diagnostics.bypass import Bypass
 from torch_sdd._diagnostics.tallies import Tally
 from torch_sdd._duals.controller import Clock
 from torch_sdd._duals.pack import Pack, Proposal, Standing
-from torch_sdd._host import everywhere, to_device
+from torch_sdd._host import is_finite, to_device
 from torch_sdd._primal.sweeps import Sweep
 from torch_sdd._step.guard import are_weights
 from torch_sdd._step.intake import Intake, read
 from torch_sdd._step.pending import Batch, Pending
 from torch_sdd._step.reader import Reader, scalar
-from torch_sdd._tensors import trainable
+from torch_sdd._tensors import lift, trainable
 
 Measurements = Mapping[str, Measurement]
 
@@ -69,8 +68,7 @@ class Lagrangian:
         return self.reader.measure(inputs, self.steps, trains)
 
     def augment(self, loss: Tensor, inputs: Mapping[str, Any]) -> Tensor:
-        if self.packs:
-            refuse_capture()
+        refuse_capture()
         loss, trains = scalar(loss), torch.is_grad_enabled()
         trains = trains and not torch.is_inference_mode_enabled()
         measurements = self.reader.measure(inputs, self.steps, trains)
@@ -91,11 +89,11 @@ class Lagrangian:
         total = loss if values else loss.clone()
         for value, proposal in zip(values, batch.proposals.values(), strict=True):
             total = _pushed(total, value, proposal)
-        if batch.has_value:
+        if self._is_one_function or self.ranks.count > 1:
             # The sum above has K's gradient; this gives it K's value too.
-            total = (total - total.detach()) + _value(batch)
-        batch.total = total.detach()
-        batch.checks.append(batch.total)
+            total = (total - total.detach()) + self._value(batch, loss)
+        if self.sweep.solves_subproblems:
+            batch.own_loss, batch.total = loss.detach(), total.detach()
         if values and not self.duals_held:
             self.bypass.on_augment(total, self.steps, self.pending.is_alone)
         if total.requires_grad:
@@ -106,7 +104,7 @@ class Lagrangian:
         """Add the constraints' gradients to those that a plain `loss.backward()` left."""
         constraints, is_checked = self.constraints, is_due(self.steps)
         if not constraints and loss is None:
-            return Batch(None, None, has_value=False)
+            return Batch()
         if constraints and is_checked:
             self.bypass.check_per_sample(augments=any(c._required for c in constraints.values()))
         self.reader.check_needs_no_inputs(self.pending.awaits_backward)
@@ -120,9 +118,8 @@ class Lagrangian:
             except RuntimeError as error:
                 self.reader.explain_spent_graph(error, self.steps)
                 raise
-        if batch.loss is not None:
-            batch.total = _value(batch) if batch.has_value else batch.loss
-            batch.checks.append(batch.loss)
+        if loss is not None and self.sweep.solves_subproblems:
+            batch.own_loss, batch.total = loss, self._value(batch, loss)
         return batch
 
     def pace_now(self) -> Pace:
@@ -157,11 +154,8 @@ class Lagrangian:
         Without `has_graph`, `.grad` holds the loss's gradient already.
         """
         self.reader.check_paths(measurements)
-        is_shared = self.ranks.count > 1
-        # A copy, since the next replay of a CUDA graph writes over its outputs.
-        own_loss = None if loss is None else loss.detach().clone()
-        batch = Batch(own_loss, own_loss, has_value=self._is_one_function or is_shared)
-        intakes = self._read(batch, measurements, is_shared)
+        batch, is_shared = Batch(), self.ranks.count > 1
+        intakes = self._read(batch, loss, measurements, is_shared)
         clock, values = self.clock(self.pace_now()), []
         for intake in intakes:
             pack, reading, value = intake.pack, intake.reading, intake.measured.value
@@ -170,10 +164,6 @@ class Lagrangian:
             if (denominator := intake.measured.smooth_denominator) is not None:
                 h = to_device(reading.at_local(reading.value), value).view_as(value)
                 value = value - h * denominator
-            # Otherwise a NaN in the reading shows in the total, which is checked on the device.
-            if not (intake.measured.is_bare and has_graph):
-                batch.is_finite &= everywhere(np.isfinite(reading.value))
-                batch.is_finite &= reading.weight is None or are_weights(reading.weight)
             if self.duals_held:
                 proposal = pack.repeat(intake.source, reading)
             else:
@@ -183,47 +173,59 @@ class Lagrangian:
                     batch.jacobian = self._linearise(pack, proposal, value.reshape(-1))
             batch.proposals[pack] = proposal
             values.append(value)
-        if not all([intake.measured.is_bare for intake in intakes]):
-            for name, found in measurements.items():
-                if found.weight is not None and found.indices is None:
-                    batch.tallies[name] = Tally.of(found)
+        for name, found in measurements.items():
+            if found.weight is not None and found.indices is None:
+                batch.tallies[name] = Tally.of(found)
         return batch, values
 
-    def _read(self, batch: Batch, measurements: Measurements, is_shared: bool) -> list[Intake]:
-        """Each pack's reading, pooled over repeated indices and over the ranks."""
+    def _read(
+        self, batch: Batch, loss: Tensor | None, measurements: Measurements, is_shared: bool
+    ) -> list[Intake]:
+        """Each pack's reading, pooled over repeated indices and over the ranks; and the loss."""
         others: list[Slot] = []
         if is_shared and not all(pack.is_complete for pack in self.packs):
             # A constraint may first be measured on one rank only, and all must make room for it.
             own = [Slot.of(name, m) for name, m in measurements.items()]
             others = [slot for slots in self.ranks.gather(own) for slot in slots]
         rates = rates_on_device(self.base)
-        intakes, read_rates = read(self.packs, measurements, others, self.steps, [*rates.values()])
+        riders = [*rates.values()] if loss is None else [*rates.values(), lift(loss)]
+        intakes, numbers = read(self.packs, measurements, others, self.steps, riders)
+        if loss is not None:
+            batch.loss = numbers.pop().item()
+            batch.is_finite = math.isfinite(batch.loss)
         if rates or self.rates_from_device:
-            self.rates_from_device = dict(zip(rates, (x.item() for x in read_rates), strict=True))
-        if not is_shared:
-            for intake in intakes:
-                if intake.reading.indices is not None:
-                    intake.reading = pool.over_repeats(intake.reading)
-        elif batch.loss is not None or intakes:
+            self.rates_from_device = dict(zip(rates, (x.item() for x in numbers), strict=True))
+        for intake in intakes:
+            reading = intake.reading
+            if not is_finite(reading.value):
+                batch.is_finite = False
+            if reading.weight is not None and not are_weights(reading.weight):
+                batch.is_finite = False
+            if reading.indices is not None and not is_shared:
+                intake.reading = pool.over_repeats(reading)
+        if is_shared and (loss is not None or intakes):
             self._pool_over_ranks(batch, intakes)
         return intakes
 
     def _pool_over_ranks(self, batch: Batch, intakes: list[Intake]) -> None:
-        """The loss becomes NaN on every rank if anything is on one."""
-        # Every rank must send the same type from the same kind of device, whatever its batch held.
-        param = self.base.param_groups[0]["params"][0]
-        device = device_of(param)
-        is_wide = param.dtype in (torch.float64, torch.complex128)
-        loss = torch.zeros((), device=device) if batch.loss is None else batch.loss
-        for intake in intakes:
-            loss = loss + 0 * intake.measured.value.detach().sum().to(loss.device)
-        loss = loss.to(torch.float64 if is_wide else torch.float32).to(device)
-        mean, readings = pool.over_ranks(self.ranks, loss, [x.reading for x in intakes])
-        batch.checks.append(mean)
-        batch.loss = None if batch.loss is None else mean
+        """If anything is not finite on one rank, every rank learns of it."""
+        figures = [batch.loss or 0.0, float(not batch.is_finite)]
+        like = self.base.param_groups[0]["params"][0]
+        (loss, spoilt), readings = pool.over_ranks(
+            self.ranks, figures, [intake.reading for intake in intakes], like
+        )
+        batch.loss, batch.is_finite = None if batch.loss is None else loss, not spoilt
         for intake, reading in zip(intakes, readings, strict=True):
             intake.reading = reading
-            intake.measured = intake.measured._replace(is_bare=False)  # It has weights now.
+
+    def _value(self, batch: Batch, loss: Tensor) -> Tensor:
+        """K = f + <offset, h> + ρ/2 |h|² on this batch."""
+        total = loss.detach()
+        if self.ranks.count > 1 and batch.loss is not None:
+            total = torch.full_like(lift(total), batch.loss)
+        for proposal in batch.proposals.values():
+            total = total + proposal.penalty()  # A scalar on the CPU goes with any device.
+        return total
 
     def _probe(self, loss: Tensor | None, value: Tensor, intake: Intake, asked: Request) -> Probes:
         pace, has_stepped = self.pace_now(), not self.sweep.state_is_placeholder
@@ -235,18 +237,11 @@ class Lagrangian:
 
 def _pushed(total: Tensor, value: Tensor, proposal: Proposal) -> Tensor:
     """total + <force, value>."""
-    is_alike = value.dtype is total.dtype and value.device == total.device
-    if is_alike and not value.dim() and proposal.reading.share is None:
+    is_near = (value.is_cpu and total.is_cpu) or value.device == total.device
+    if value.dim():
+        term = proposal.reading.local_force(proposal.force, value).dot(value)
+    elif is_near and value.dtype is total.dtype and proposal.reading.share is None:
         return total.add(value, alpha=proposal.force.item())  # One operation, and no transfer.
-    force = proposal.reading.local_force(proposal.force, value)
-    term = force.dot(value) if value.dim() else force * value
-    return total + (term if term.device == total.device else term.to(total.device))
-
-
-def _value(batch: Batch) -> Tensor:
-    """K = f + <offset, h> + ρ/2 |h|² on this batch."""
-    assert batch.loss is not None
-    total = batch.loss
-    for proposal in batch.proposals.values():
-        total = total + proposal.penalty()  # A scalar on the CPU goes with any device.
-    return total
+    else:
+        term = proposal.reading.local_force(proposal.force, value) * value
+    return total.add(term if is_near else term.to(total.device))

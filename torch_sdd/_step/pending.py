@@ -25,17 +25,16 @@ from torch_sdd._tensors import trainable
 class Batch:
     """One evaluation of the problem, detached."""
 
-    loss: Tensor | None  # The mean over the ranks, of which `own_loss` is this rank's.
-    own_loss: Tensor | None
-    has_value: bool  # Whether the value of K matters, and not only its gradient.
+    # The mean over the ranks. A tensor would not keep: a CUDA graph writes over its outputs.
+    loss: float | None = None
+    is_finite: bool = True  # Whether that and the readings are.
     # The dual update that it would bring to each pack.
     proposals: dict[Pack, Proposal] = field(default_factory=dict)
-    # Numbers on the device that are NaN or infinite if anything behind them is.
-    checks: list[Tensor] = field(default_factory=list)
     # Who was in it, for the constraints that say.
     tallies: dict[str, Tally] = field(default_factory=dict)
-    is_finite: bool = True  # The same test, of what is on the host.
-    total: Tensor | None = None  # The value that `augment` returned.
+    # This rank's loss, and K, where a line search or LBFGS will compare values within the step.
+    own_loss: Tensor | None = None
+    total: Tensor | None = None
     backward_pass: object = None
     jacobian: Any = None  # ∇h as a matrix, where the line search has a use for it.
 
@@ -55,8 +54,7 @@ class Pending:
     def watch(self, total: Tensor, batch: Batch) -> None:
         """Count `batch` once a gradient flows through `total`."""
         self.awaits_backward = True
-        assert total.grad_fn is not None
-        total.grad_fn.register_prehook(partial(self._arrive, batch))
+        torch_private.before_backward(total, partial(self._arrive, batch))
 
     @property
     def latest(self) -> Batch:

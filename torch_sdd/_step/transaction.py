@@ -12,6 +12,7 @@ from torch_sdd import _checks
 from torch_sdd._autodiff import metric, motion, norms
 from torch_sdd._autodiff.observers import Mark
 from torch_sdd._autodiff.passes import ExtraPasses
+from torch_sdd._compat import torch_private
 from torch_sdd._compat.capture import refuse_capture
 from torch_sdd._compat.ranks import Ranks
 from torch_sdd._constraints.constraint import Constraint
@@ -31,7 +32,7 @@ from torch_sdd._step.evaluation import Closure, Evaluation, FullBatch
 from torch_sdd._step.guard import Guard, NonFinite
 from torch_sdd._step.lagrangian import Lagrangian
 from torch_sdd._step.pending import Batch
-from torch_sdd._tensors import trainable
+from torch_sdd._tensors import outside_inference_mode, trainable
 
 
 class Transaction:
@@ -63,10 +64,10 @@ class Transaction:
         self.watchdog = Watchdog(constraints, self.lagrangian.standings, Ending(self.base))
         self.lagrangian.pending.on_skip = self._count_skip
         self.latest: Record | Residuals | None = None  # A checkpoint brings the finished report.
-        self._gradient_length: float | None = None  # As the guard last read it.
         schedules = [controller.schedule for controller in chosen.values()]
         self._doublings = [x for x in schedules if isinstance(x, DoublingPenalty)]
         probes = any(c.schedule is None and c.for_minibatches for c in chosen.values())
+        self._may_clip = probes and not self.lagrangian.is_adaptive
         self._watches_base = probes and not metric.is_known(self.base)
 
     def step(self, closure: Closure | None) -> Any:
@@ -80,8 +81,8 @@ class Transaction:
         - every learning rate and gradient is 0 before the first step, which is how
           torch.distributed.checkpoint creates the state.
         """
-        if torch.is_inference_mode_enabled():  # It would keep the constraints from any graph.
-            with torch.inference_mode(False):
+        if torch.is_inference_mode_enabled():
+            with outside_inference_mode():
                 return self.step(closure)
         lagrangian = self.lagrangian
         if self.packs or self.guard.policy != "ignore":
@@ -137,16 +138,16 @@ class Transaction:
     def _evaluation(self, closure: Closure | None) -> Evaluation:
         return Evaluation(self.lagrangian, closure, self._check_gradients)
 
-    def _check_gradients(self, batches: list[Batch]) -> Stationarity:
-        """Stop at a batch that is not finite. Returns the gradients' norms, block by block."""
-        lengths = [norms.of_gradients(group["params"]) for group in self.base.param_groups]
-        self._gradient_length = self.guard.check(batches, lengths)
-        if not self.lagrangian.is_adaptive:
-            gradient.clip(self.base, lengths, batches[-1].proposals.values())
+    def _check_gradients(self, batches: list[Batch]) -> norms.Lengths:
+        """Stop at a batch that is not finite. Returns the gradients' norms."""
+        lengths = norms.Lengths(self.base.param_groups, with_weights=self._may_clip)
+        self.guard.check(batches, lengths)
+        if self._may_clip:
+            gradient.clip(self.base, lengths.parts, batches[-1].proposals.values())
         return lengths
 
     def _take(
-        self, batches: list[Batch], lengths: Stationarity, evaluation: Evaluation | None
+        self, batches: list[Batch], lengths: norms.Lengths, evaluation: Evaluation | None
     ) -> None:
         """Make one dual update of the batches' proposals, move, and record the step."""
         lagrangian, pace, proposals = self.lagrangian, self.lagrangian.pace_now(), {}
@@ -158,12 +159,12 @@ class Transaction:
         # Only the potential needs g(x), and without the loss there is no potential.
         regulariser = self.sweep.regulariser() if losses and not self.sweep.is_plain else []
         if self.sweep.is_plain:
-            gradient.ramp(self.base, lengths, self._gradient_length, proposals.values(), clock)
+            gradient.ramp(self.base, lengths.parts, lengths.total, proposals.values(), clock)
         watched = motion.watch(self.base) if self._watches_base else None
 
         lagrangian.duals_held = True
         try:
-            stationarity = self._move(proposals, lengths, evaluation)
+            stationarity = self._move(proposals, lengths.parts, evaluation)
         finally:
             lagrangian.duals_held = False
 
@@ -175,16 +176,22 @@ class Transaction:
         self.guard.streak = lagrangian.idle_closures = 0
         self.latest = Record(losses, [*proposals.values()], regulariser, stationarity)
         lagrangian.bypass.after_step(evaluation is None or evaluation.runs == 1)
-        self.watchdog.note(batches[-1].tallies, losses, clock)
+        self.watchdog.note(
+            batches[-1].tallies,
+            [torch.tensor(x) for x in losses] if self.watchdog._has_inequality else [],
+            clock,
+        )
 
     def _move(
         self, proposals: dict[Pack, Proposal], lengths: Stationarity, evaluation: Evaluation | None
     ) -> Stationarity:
         """Store the dual updates and move the weights. If that fails, undo both."""
         sweep, steps = self.sweep, self.lagrangian.steps
-        restarts = any([schedule._ends_at(steps + 1) for schedule in self._doublings])
+        restarts = False
+        for schedule in self._doublings:
+            restarts |= schedule._ends_at(steps + 1)
         if sweep.is_plain and not (restarts or sweep.state_is_placeholder):
-            self.base.step()  # Nothing after this can fail, so nothing need be undone.
+            torch_private.step(self.base)  # Nothing after this can fail, so nothing need be undone.
             for pack, proposal in proposals.items():
                 pack.commit(proposal)
             return lengths
