@@ -44,7 +44,7 @@ def test_every_figure_is_the_optimizers_own(tmp_path):
         "constraints/sum/violation_tolerance": 0.25,
         "duals/sum/multiplier": opt.multipliers["sum"],
         "duals/many/multiplier_max": opt.multipliers["many"].max(),
-        "duals/many/multiplier_norm": opt.multipliers["many"].norm(),
+        "duals/many/multiplier_norm": opt.multipliers["many"].double().norm(),
         "optimization/stationarity/head": last.stationarity["head"],
         "optimization/stationarity/block1": last.stationarity["block1"],
         "optimization/potential": last.potential,
@@ -52,7 +52,7 @@ def test_every_figure_is_the_optimizers_own(tmp_path):
     for name in ("sum", "many"):
         expected[f"constraints/{name}/violation"] = last.violation[name]
         expected[f"constraints/{name}/average_violation"] = last.average_violation[name]
-        expected[f"duals/{name}/dual_norm"] = opt.duals[name].norm()
+        expected[f"duals/{name}/dual_norm"] = opt.duals[name].double().norm()
         expected[f"duals/{name}/rho"] = last.rho[name]
     assert set(events.Tags()["scalars"]) == set(expected)
     for tag, value in expected.items():
@@ -125,3 +125,26 @@ def test_blocks_with_one_name_keep_their_own_charts():
     (x.sum() + y.sum()).backward()
     opt.step()
     assert opt.residuals().stationarity == {"layer": 1, "layer_1": 2}
+
+
+@pytest.mark.parametrize(
+    ("size", "dtype"), [(1e22, torch.float32), (1e300, torch.float64), (0, None)]
+)
+def test_equal_multipliers_of_any_size_get_a_histogram(size, dtype, tmp_path):
+    x = torch.zeros(3, dtype=dtype, requires_grad=True)
+    opt = sdd.ConstrainedOptimizer([x], {"h": lambda: 0 * x + size}, lr=0.1, rho=1.0)
+    with sdd.TensorBoardLogger(opt, tmp_path):
+        opt.step()
+    (event,) = read(tmp_path).Histograms("duals/h/multipliers")
+    found = event.histogram_value
+    assert found.num == sum(found.bucket) == 3 and found.max == pytest.approx(size)
+
+
+def test_a_log_that_cannot_be_written_does_not_stop_training(tmp_path):
+    opt, step = problem()
+    (tmp_path / "file").touch()
+    sdd.TensorBoardLogger(opt, tmp_path / "file" / "log")
+    with pytest.warns(RuntimeWarning, match="could not write") as caught:
+        step()
+        step()
+    assert len(caught) == 1 and opt.residuals().step == 2

@@ -16,6 +16,7 @@ aten = torch.ops.aten
 CPU = torch.device("cpu")
 _MAY_MIX = {aten.copy_, aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_}
 transfers = Counter()  # "reads" from a device, and "writes" to one.
+kernels = Counter()  # The operations that have run on one, by name. A view launches no kernel.
 
 
 class OnDevice(torch.Tensor):
@@ -58,6 +59,8 @@ def _run(function, args, kwargs):
             transfers["reads" if home == CPU else "writes"] += 1
     elif function is aten._local_scalar_dense.default and home != CPU:
         transfers["reads"] += 1
+    if not function.is_view and any(device != CPU for device in (home, *devices)):
+        kernels[function.overloadpacket.__name__] += 1
     wrappers = {id(x.real_tensor if isinstance(x, OnDevice) else x): x for x in given}
     real_args, real_kwargs = tree_map_only(OnDevice, lambda x: x.real_tensor, (args, kwargs))
     result = function(*real_args, **real_kwargs)

@@ -2,6 +2,7 @@ import math
 import warnings
 from contextlib import nullcontext
 from functools import partial
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DistributedSampler
 
 import torch_sdd as sdd
+from tests.integration.devices import simulated
 from tests.integration.problem import (
     MODES,
     ROWS,
@@ -30,6 +32,8 @@ from tests.integration.problem import (
     train,
 )
 from tests.integration.ranks import Operations, from_each_rank
+from torch_sdd._compat.ranks import Ranks
+from torch_sdd._constraints.layout import Slot
 
 STEPS = range(12)
 
@@ -350,3 +354,24 @@ def test_a_constraint_that_one_rank_at_a_time_measures(rank, mode):
     if mode == "fixed":
         alone = run(nn.Sequential, None, process_group=False)
         assert_same(outcome(model, opt), outcome(*alone), 1e-9)
+
+
+def test_a_rank_with_nothing_to_measure_sends_what_the_other_does(rank):
+    """Its loss is on the CPU and in another precision, and its constraint is absent."""
+    sent, all_reduce = [], dist.all_reduce
+
+    def through_the_host(tensor, group):
+        sent.append((tensor.device, tensor.dtype, tensor.shape))
+        all_reduce(tensor.real_tensor, group=group)
+
+    with simulated(), patch.object(dist, "all_reduce", through_the_host):
+        x = torch.ones(2, device="meta:0", requires_grad=True)
+        base = torch.optim.Adam([x], lr=0.1)
+        opt = sdd.ConstrainedOptimizer(base, {"sum": lambda: None if rank else x.sum() - 1})
+        with patch.object(Ranks, "gather", lambda _, own: [own, [Slot("sum", (), False, x.dtype)]]):
+            for _ in range(2):
+                idle = torch.zeros((), dtype=torch.float64, requires_grad=True)
+                opt.augment(idle if rank else x.square().sum()).backward()
+                opt.step()
+    assert {device.type for device, _, _ in sent} == {"meta"}
+    assert from_each_rank(sent)[0] == from_each_rank(sent)[1]

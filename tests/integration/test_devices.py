@@ -149,7 +149,7 @@ class FixedStep(torch.optim.SGD):
 
 
 @pytest.mark.parametrize(("policy", "reads"), [("skip", 2), ("ignore", 1)])
-@pytest.mark.parametrize(("rho", "writes"), [(None, 1), (1.0, 3)], ids=["one pack", "two packs"])
+@pytest.mark.parametrize(("rho", "writes"), [(None, 1), (1.0, 1)], ids=["one pack", "two packs"])
 def test_an_ordinary_step_reads_twice_however_many_the_constraints(policy, reads, rho, writes):
     with simulated():
         torch.manual_seed(0)
@@ -162,12 +162,11 @@ def test_an_ordinary_step_reads_twice_however_many_the_constraints(policy, reads
         }
         base = FixedStep([x], lr=torch.tensor(0.01, device=x.device))
         opt, counts = sdd.ConstrainedOptimizer(base, constraints, on_nonfinite=policy), []
-        for _ in range(58):
+        for _ in range(24):
             logits = x[groups] + 2 * torch.randn(30).to(x.device)
             transfers.clear()
             opt.zero_grad()
             opt.augment(x.square().sum(), logits=logits, groups=groups).backward()
             opt.step()
             counts.append((transfers["reads"], transfers["writes"]))
-    # With the paper's method, each pack's part of K goes to the device too.
-    assert set(counts[50:]) == {(reads, writes)}  # After a probe and a review for warnings.
+    assert set(counts[21:]) == {(reads, writes)}  # Between probes, and before a review.

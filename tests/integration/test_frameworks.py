@@ -1,5 +1,7 @@
 """Lightning, Accelerate and Hugging Face's Trainer, each against the plain loop."""
 
+import warnings
+
 import lightning
 import pytest
 import torch
@@ -125,6 +127,35 @@ def test_lightning_with_a_scaler_and_clipping(tmp_path):
 
     assert_same(run(True), run(False), 2e-3)
     assert_same(run(True)["weights"], plain_loop("fixed", 2, 0.3)["weights"], 2e-3)
+
+
+@pytest.mark.parametrize("overflows", [(), (2,), (5,)], ids=str)
+@pytest.mark.parametrize("augment", [True, False])
+def test_lightning_with_a_scaler_warns_at_its_last_turn(augment, overflows, tmp_path):
+    class Unmet(Lit):
+        def training_step(self, data, index):
+            total = forward(self.net, data)[0]
+            total = self.optimizers().augment(total) if augment else total
+            return total * (torch.inf if index in overflows else 1)
+
+        def configure_optimizers(self):
+            far = {"far": sdd.Equality(lambda: self.net[2].bias.sum() - 9, tol=0.1)}
+            return adam(self.net, far, "fixed", total_steps=len(BATCHES))
+
+    module, turns = Unmet("fixed"), []
+    scaler = torch.amp.GradScaler("cpu", init_scale=64.0)
+    plugin = lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)
+
+    def show(message, *_):
+        if "is not met at total_steps" in str(message):
+            turns.append(module.trainer.fit_loop.epoch_loop.batch_idx)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", sdd.ConstraintWarning)
+        warnings.showwarning = show
+        fit(module, 1, tmp_path, plugins=[plugin], gradient_clip_val=1.0, limit_val_batches=0)
+    assert turns == [5]
+    assert module.trainer.optimizers[0].residuals().step == 6 - len(overflows)
 
 
 def test_lightning_may_pass_over_a_batch(tmp_path):

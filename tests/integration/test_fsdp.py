@@ -273,3 +273,27 @@ def test_fsdp1_is_rejected(rank, use_orig_params):
     )
     with pytest.raises(NotImplementedError, match="fully_shard"):
         adam(model)
+
+
+@pytest.mark.parametrize("wrap", ["FSDP2", "DDP"])
+def test_under_float16_all_ranks_take_the_same_passes(rank, wrap):
+    """One rank's gradient would underflow at the first scale, and later it has none."""
+    if wrap == "DDP":
+        model = torch.nn.parallel.DistributedDataParallel(network(dtype=torch.float32))
+    else:
+        model = sharded(dtype=torch.float32, mp_policy=MixedPrecisionPolicy(torch.float16))
+
+    def mean(logits, step):
+        return None if rank and step == 1 else (1e-7 if rank else 1) * (logits.mean() - 3)
+
+    opt, passes = adam(model, {"mean": mean}), []
+    for step in range(3):
+        with torch.autocast("cpu", torch.float16, enabled=wrap == "DDP"):
+            logits = model(batch(step, torch.float32)[0])
+        logits.register_hook(lambda _: passes.append(None))
+        logits = logits.float()
+        opt.zero_grad()
+        opt.augment(logits.square().mean(), logits=logits, step=step).backward()
+        opt.step()
+    assert len(set(from_each_rank(len(passes)))) == 1 and len(passes) > 3
+    assert_same(*from_each_rank(outcome(model, opt)))

@@ -1,10 +1,13 @@
 """Backward passes that were written to run once, and half precision, under automatic mode."""
 
+import gc
+import itertools
 import os
 import subprocess
 import sys
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -62,6 +65,28 @@ def overwrite(grad, a, b):
     return a.copy_(left), b.copy_(right)
 
 
+@torch.library.custom_op("torch_sdd_tests::gate", mutates_args=())
+def operator(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
+    return F.silu(a) * b
+
+
+@torch.library.custom_op("torch_sdd_tests::gate_backward", mutates_args=("a", "b"))
+def operator_backward(grad: torch.Tensor, a: torch.Tensor, b: torch.Tensor) -> None:
+    overwrite(grad, a, b)
+
+
+def through_operator(ctx, grad):
+    a, b = (x.data for x in ctx.saved_tensors)
+    operator_backward(grad, a, b)
+    return a, b
+
+
+operator.register_fake(lambda a, b: torch.empty_like(a))
+operator.register_autograd(
+    through_operator, setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs)
+)
+
+
 class Recomputes(torch.autograd.Function):
     @staticmethod
     def forward(ctx, body, x):
@@ -84,6 +109,40 @@ def swiglu(a, b):
 def selective(body, x):
     contexts = partial(create_selective_checkpoint_contexts, [torch.ops.aten.addmm.default])
     return checkpoint(body, x, use_reentrant=False, context_fn=contexts)
+
+
+def offloaded_by_trl(body, x):
+    from trl.models.activation_offloading import OffloadActivations
+
+    with patch("torch.accelerator.current_accelerator", return_value=x.device):
+        offloading = OffloadActivations(False, use_streams=False, min_offload_size=1)
+    with offloading:
+        return body(x)
+
+
+def offloaded_by_hand(body, x):
+    store, keys = {}, itertools.count()
+
+    def pack(tensor):
+        store[key := next(keys)] = tensor.detach()
+        return key
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda key: store.pop(key)):
+        return body(x)
+
+
+def offloaded_to_files(folder, body, x):
+    def pack(tensor):
+        torch.save(tensor.detach().clone(), path := folder / str(len(list(folder.iterdir()))))
+        return path
+
+    def unpack(path):
+        tensor = torch.load(path, weights_only=True)
+        path.unlink()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, unpack):
+        return body(x)
 
 
 class Gated(nn.Module):
@@ -118,12 +177,19 @@ def trained(model, wrap=lambda model: model, constraints=None):
     [
         {"gate": Overwrites.apply},
         {"gate": Forgets.apply},
+        {"gate": operator},
+        {"gate": torch.compile(operator, backend="aot_eager")},
+        {"run": offloaded_by_trl},
+        {"run": offloaded_by_hand},
         {"run": Recomputes.apply},
         {"run": selective},
         {"gate": Overwrites.apply, "run": Recomputes.apply},
         {"gate": Overwrites.apply, "run": partial(checkpoint, use_reentrant=False)},
     ],
-    ids=["overwrites", "forgets", "reentrant", "selective", "nested", "checkpointed"],
+    ids=[
+        *("overwrites", "forgets", "custom_op", "compiled custom_op", "TRL", "own offloading"),
+        *("reentrant", "selective", "nested", "checkpointed"),
+    ],
 )
 def test_probes_change_no_gradient(options):
     assert_same(trained(Gated(**options)), trained(Gated()), 1e-9)
@@ -150,6 +216,33 @@ def test_a_backward_that_cannot_be_repeated_is_refused():
     with pytest.raises(RuntimeError, match=r"Hoards gives another gradient.*give rho"):
         trained(model)
     assert all(p.grad is None for p in model.parameters())
+
+
+def test_offloading_that_cannot_be_undone_is_refused(tmp_path):
+    model = Gated(run=partial(offloaded_to_files, tmp_path))
+    with pytest.raises(RuntimeError, match=r"saved-tensor hooks offloaded_to_files.*give rho"):
+        trained(model)
+    assert all(p.grad is None for p in model.parameters())
+
+
+@pytest.mark.parametrize("run", [lambda body, x: body(x), Recomputes.apply])
+@pytest.mark.parametrize("collects", [False, True], ids=["young", "old"])
+def test_hooks_on_weights_and_retained_gradients_see_only_the_real_pass(run, collects):
+    model, seen = Gated(run=run), []
+    opt = adam(model)
+    for leaf in (model.left.weight, model.others):
+        leaf.register_hook(seen.append)
+        leaf.register_post_accumulate_grad_hook(seen.append)
+    hidden = model(batch(0)[0])
+    hidden.retain_grad()
+    logits = hidden.squeeze(1) * 2
+    logits.retain_grad()
+    if collects:
+        gc.collect(1)
+    total = opt.augment(logits.square().mean(), logits=logits, groups=batch(0)[2])
+    assert not seen and hidden.grad is None and logits.grad is None
+    total.backward()
+    assert len(seen) == 4 and torch.equal(hidden.grad.squeeze(1), 2 * logits.grad)
 
 
 def test_under_ddp_a_kernel_works_and_a_reentrant_function_is_refused(rank):

@@ -40,7 +40,8 @@ def custom_nodes(output: Tensor) -> list[Any]:
 
 def is_foreign(custom_node: Any) -> bool:
     """Whether it is anything but one of torch's own that are known to be harmless."""
-    return not torch_private.function_of(custom_node).__module__.startswith(_HARMLESS)
+    function = torch_private.function_of(custom_node)
+    return not function.__module__.startswith(_HARMLESS) or torch_private.has_own_kernels(function)
 
 
 def foreign_nodes(output: Tensor) -> list[Any]:

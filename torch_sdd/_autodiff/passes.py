@@ -1,8 +1,8 @@
 """Backward passes beyond the one that training takes, which leave `.grad` and the graph alone."""
 
 import weakref
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -11,9 +11,11 @@ from torch import Tensor
 
 from torch_sdd._autodiff import graph, norms, offloading
 from torch_sdd._autodiff.custom import CustomFunctions, Rerun
+from torch_sdd._autodiff.observers import Mark, mute_hooks
 from torch_sdd._compat import torch_private
 from torch_sdd._compat.ranks import Ranks
 from torch_sdd._compat.sharding import gathered, is_sharded
+from torch_sdd._rollback import swap
 
 Gradients = list[Tensor | None]
 Summary = Callable[[int, Tensor], Tensor]
@@ -38,6 +40,19 @@ class ExtraPasses:
         self.ranks = ranks  # Among several, DDP's hooks must not fire.
         self._custom = CustomFunctions()
         self._repeatable: set[Any] = set()  # The kinds of unpack hook that can run twice.
+        self.last_step = Mark()  # When it ended. Whoever takes the steps renews it.
+        self._is_unobserved = False
+
+    @contextmanager
+    def unobserved(self) -> Iterator[None]:
+        """Passes that only measure, and that the user's hooks and `retain_grad` should not see.
+
+        A pass that moves the weights, as restoration's does, honours a hook that masks a gradient.
+        """
+        with ExitStack() as stack:
+            swap(stack, self, _is_unobserved=True)
+            self.last_step.keep_retained_gradients(stack)
+            yield
 
     def gradients(
         self,
@@ -49,29 +64,25 @@ class ExtraPasses:
         """∇<direction, output> for each parameter; or a `summary` of each, which saves memory."""
         if not output.requires_grad:
             return [None] * len(params)
-        every_node = graph.nodes(output)
-        nodes, hooks = graph.custom(every_node), offloading.foreign_hooks(every_node)
-        run = partial(self._run, output, direction, params, nodes, hooks)
-        if new := set(map(offloading.kind_of, hooks)) - self._repeatable:
-            self._try_hooks(hooks, run)
-            self._repeatable |= new
-        if untried := self._custom.untried(nodes):
-            self._try_out(untried, run)
-        if summary is None:
-            return run()
-        summaries: dict[int, Tensor] = {}
-
-        def consume(k: int, grad: Tensor | None) -> Tensor | None:
-            if grad is None or grad.is_sparse:
-                return None
-            summaries[k] = summary(k, grad)
-            return grad.new_zeros(()).expand_as(grad)
-
+        nodes = graph.nodes(output)
         with ExitStack() as stack:
-            if not self._is_opaque(nodes, params):
-                for k, param in enumerate(params):
-                    if param.numel() > _SMALL:
-                        stack.callback(param.register_hook(partial(consume, k)).remove)
+            if self._is_unobserved:
+                mute_hooks(stack, [*params, *graph.leaves_among(nodes)])
+            custom, hooks = graph.custom(nodes), offloading.foreign_hooks(nodes)
+            run = partial(self._run, output, direction, params, custom, hooks)
+            if new := set(map(offloading.kind_of, hooks)) - self._repeatable:
+                self._try_hooks(hooks, run)
+                self._repeatable |= new
+            if untried := self._custom.untried(custom):
+                self._try_out(untried, run)
+            if summary is None:
+                return run()
+            summaries: dict[int, Tensor] = {}
+            large = [k for k, param in enumerate(params) if param.numel() > _SMALL]
+            if large and not self._is_opaque(custom, params):
+                for k in large:
+                    hook = partial(_consume, summary, summaries, k)
+                    stack.callback(params[k].register_hook(hook).remove)
             grads = run()
         with torch.no_grad(), _full_precision(output):
             for k, grad in enumerate(grads):
@@ -88,7 +99,8 @@ class ExtraPasses:
         # A function that recomputes its forward pass shows its weights only during backward.
         nodes = graph.custom_nodes(output)
         if self._custom.untried(nodes):
-            self.gradients(output, torch.ones_like(output), params)
+            with self.unobserved():
+                self.gradients(output, torch.ones_like(output), params)
         return self._custom.has_reentrant(nodes)
 
     def is_opaque(self, output: Tensor, params: Sequence[Tensor]) -> bool:
@@ -186,7 +198,10 @@ class ExtraPasses:
             if is_ddp:
                 raise _UnderDDP
             for inner in outputs:
-                set_aside(graph.leaves(inner))
+                set_aside(leaves := graph.leaves(inner))
+                if self._is_unobserved:
+                    own = set(map(id, params))  # Theirs are muted, or are ours.
+                    mute_hooks(stack, [leaf for leaf in leaves if id(leaf) not in own])
                 self._custom.shield(stack, graph.custom_nodes(inner), lambda _: None)
 
         with ExitStack() as stack:
@@ -241,6 +256,16 @@ def _full_precision(output: Tensor) -> Any:
     if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
+
+
+def _consume(
+    summary: Summary, summaries: dict[int, Tensor], k: int, grad: Tensor | None
+) -> Tensor | None:
+    """A hook that keeps a gradient's summary, and lets the gradient itself go."""
+    if grad is None or grad.is_sparse:
+        return None
+    summaries[k] = summary(k, grad)
+    return grad.new_zeros(()).expand_as(grad)
 
 
 def _give_back(leaf: "weakref.ref[Tensor]", grad: Tensor | None) -> None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import islice
@@ -14,7 +13,6 @@ from torch.optim import Optimizer
 
 from torch_sdd._autodiff import graph, metric, norms
 from torch_sdd._autodiff.motion import Pace
-from torch_sdd._autodiff.observers import Mark, mute_hooks
 from torch_sdd._autodiff.passes import ExtraPasses, Gradients, Summary
 from torch_sdd._compat import torch_private
 from torch_sdd._compat.sharding import device_of, is_sharded, laid_out_like, whole
@@ -74,7 +72,6 @@ class Prober:
     has_stepped: bool
     # Whether a GradScaler is in use, which shows float16 that a compiled graph hides.
     is_scaled: bool
-    since: Mark  # From before the batch's forward pass.
 
     def __post_init__(self) -> None:
         self._params = trainable(self.base.param_groups)
@@ -88,9 +85,7 @@ class Prober:
         nodes = graph.nodes(value) if self.loss is None else graph.nodes(value, self.loss)
         is_half = self.is_scaled or any(map(torch_private.may_be_float16, nodes))
         self._is_half = self._mean([is_half])[0] > 0
-        with ExitStack() as stack:
-            mute_hooks(stack, [*self._params, *graph.leaves_among(nodes)])
-            self.since.keep_retained_gradients(stack)
+        with self.passes.unobserved():
             slopes = []
             if request.objective:
                 slopes = [math.hypot(*group) for group in self._by_group(self._objective)]

@@ -182,6 +182,17 @@ def donates_buffers(node: Any) -> bool:
     return bool(getattr(getattr(function, "metadata", None), "bw_donated_idxs", True))
 
 
+def has_own_kernels(function: Any) -> bool:
+    """Whether it is compiled, with a backward that writes in place or calls a custom operator."""
+    module = getattr(getattr(function, "_lazy_backward_info", None), "bw_module", None)
+    for node in getattr(getattr(module, "graph", None), "nodes", ()):
+        if (schema := getattr(node.target, "_schema", None)) is not None:
+            is_torchs = schema.name.startswith(("aten::", "prims::", "inductor::", "_c10d"))
+            if schema.is_mutable or not is_torchs:
+                return True
+    return False
+
+
 def allow_second_pass(stack: ExitStack, node: Any) -> None:
     """Lift torch's refusal to keep the graph of a node that `donates_buffers`."""
     with _needed_for("Automatic mode under torch.compile", "Give rho"):

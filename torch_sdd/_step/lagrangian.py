@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torch_sdd._autodiff import metric
 from torch_sdd._autodiff.motion import Pace, rates_on_device
-from torch_sdd._autodiff.observers import Mark
 from torch_sdd._autodiff.passes import ExtraPasses
 from torch_sdd._autodiff.probe import Prober, Probes, Request
 from torch_sdd._checks import is_due
@@ -54,7 +53,6 @@ class Lagrangian:
         self.reader = Reader(constraints, self.base, passes)
         self.pending, self.bypass = Pending(self.base), Bypass(self.base, sweep.operators)
         self.steps, self.total_steps = 0, total_steps
-        self.last_step = Mark()  # When it ended.
         self.pace = Pace()
         self.rates_from_device: dict[int, float] = {}
         self.is_adaptive = metric.is_adaptive(self.base)
@@ -229,9 +227,7 @@ class Lagrangian:
 
     def _probe(self, loss: Tensor | None, value: Tensor, intake: Intake, asked: Request) -> Probes:
         pace, has_stepped = self.pace_now(), not self.sweep.state_is_placeholder
-        prober = Prober(
-            self.passes, self.base, pace, loss, has_stepped, self.is_scaled, self.last_step
-        )
+        prober = Prober(self.passes, self.base, pace, loss, has_stepped, self.is_scaled)
         return prober.answer(asked, value, partial(intake.reading.local_force, like=value))
 
 

@@ -123,6 +123,10 @@ class Transaction:
         self.lagrangian.is_scaled = True
         self.lagrangian.pending.expect_skip()
         self.lagrangian.bypass.before_step(self.lagrangian.steps)
+        if self._is_last_turn():  # No later call would show that it was skipped.
+            lengths = norms.Lengths(self.base.param_groups, with_weights=False)
+            if not math.isfinite(lengths.total):
+                self._conclude_without_step()
 
     def residuals(self) -> Residuals:
         lagrangian, latest = self.lagrangian, self.latest or Residuals()
@@ -133,7 +137,16 @@ class Transaction:
 
     def _count_skip(self) -> None:
         """A turn of the user's loop has passed with no step, which brings its end nearer."""
+        if self._is_last_turn():
+            self._conclude_without_step()
         self.watchdog.ending.skipped += 1
+
+    def _is_last_turn(self) -> bool:
+        turns = self.lagrangian.steps + self.watchdog.ending.skipped
+        return turns + 1 == self.lagrangian.total_steps
+
+    def _conclude_without_step(self) -> None:
+        self.watchdog.note({}, [], self.lagrangian.clock(self.lagrangian.pace_now()))
 
     def _evaluation(self, closure: Closure | None) -> Evaluation:
         return Evaluation(self.lagrangian, closure, self._check_gradients)
@@ -172,7 +185,7 @@ class Transaction:
             pace = lagrangian.pace_now()
         lagrangian.pace = pace if watched is None else pace.after_step(self.base, watched)
         lagrangian.steps += 1
-        lagrangian.last_step = Mark()
+        lagrangian.passes.last_step = Mark()
         self.guard.streak = lagrangian.idle_closures = 0
         self.latest = Record(losses, [*proposals.values()], regulariser, stationarity)
         lagrangian.bypass.after_step(evaluation is None or evaluation.runs == 1)
