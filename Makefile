@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-device docs benchmark
+.PHONY: demo test test-device docs benchmark cost
 
 demo: .venv/examples.installed
 	$(BIN)/python -m examples.fair_adult
@@ -21,6 +21,9 @@ docs: .venv/docs.installed
 
 benchmark: .venv/benchmark.installed
 	$(BIN)/python -m examples.benchmarks
+
+cost: .venv/benchmark.installed
+	$(BIN)/python -m examples.benchmarks.cost --device $(or $(DEVICE),cuda)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -1,15 +1,19 @@
 """What a step costs in time and memory, beside other libraries and loops written by hand.
 
-Times are CPU time on one thread, as a mean from the first step on, so they include the probes.
-Methods take turns, so that they share whatever else the machine is doing. Each function in
-`PARTS` can be called on its own. The figures for memory need Linux.
+    python -m examples.benchmarks.cost --device cuda
+
+On the CPU, times are CPU time on one thread. On an accelerator they are wall-clock time, until it
+has finished. Either is a mean from the first step on, so it includes the probes. Methods take
+turns, so that they share whatever else the machine is doing; and where a run is repeated, each
+turn counts with its median. The figures for memory are the CPU's, and need Linux.
 """
 
+import argparse
 import math
 import multiprocessing
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import cycle
@@ -18,21 +22,25 @@ from typing import Any
 from unittest.mock import patch
 
 import cooper
+import numpy as np
 import torch
 import torch.nn.functional as F
 from humancompatible.train.dual_optim import ALM
 from torch import Tensor, nn
-from torch.optim import Adam, AdamW, Optimizer
+from torch.optim import SGD, Adagrad, Adam, AdamW, Optimizer, SparseAdam
 
 import torch_sdd as sdd
+from examples.benchmarks import report
 from examples.benchmarks.data import batches, load_adult
 
 Step = Callable[[], Any]
 Forward = Callable[[], tuple[Tensor, Tensor]]  # The next batch's loss, and its h.
 Method = Callable[[Optimizer, Forward, int], Step]  # The integer is the length of h.
 Figures = dict[str, dict[str, float]]
+Times = dict[str, np.ndarray]
 Shapes = list[tuple[int, ...]]
 
+CPU = torch.device("cpu")
 DUAL_STEP = 0.01
 # Settings of glibc's allocator. With the first, freed tensors go back to the system at once, so
 # a peak is of live ones. With the second they never do, so a temporary costs no page faults.
@@ -40,23 +48,48 @@ RETURN_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "65536"}
 KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 
 
-def _milliseconds(steps: Mapping[str, Step], count: int, turn: int) -> dict[str, float]:
+def _now(device: torch.device) -> float:
+    if device == CPU:
+        return time.process_time()
+    torch.accelerator.synchronize(device)
+    return time.perf_counter()
+
+
+def _turns(steps: Mapping[str, Step], turns: int, length: int, device: torch.device) -> Times:
+    """The milliseconds that a step of each method took, in each of its turns of `length` steps."""
     torch.set_num_threads(1)
-    totals, order = dict.fromkeys(steps, 0.0), list(steps)
-    for done in range(0, count, turn):
+    times, order = {name: np.zeros(turns) for name in steps}, list(steps)
+    for turn in range(turns):
         for name in order:
-            start = time.process_time()
-            for _ in range(min(turn, count - done)):
+            start = _now(device)
+            for _ in range(length):
                 steps[name]()
-            totals[name] += time.process_time() - start
+            times[name][turn] = 1e3 * (_now(device) - start) / length
         order.reverse()
-    return {name: 1e3 * total / count for name, total in totals.items()}
+    return times
 
 
-def _started(makers: Mapping[str, Callable[[], Step]]) -> dict[str, Step]:
-    """A new run of each method, after another has paid for what is done once in a process."""
-    _milliseconds({name: make() for name, make in makers.items()}, 2, 2)
-    return {name: make() for name, make in makers.items()}
+def _race(
+    makers: Mapping[str, Callable[[], Step]],
+    turns: int,
+    length: int,
+    runs: int = 1,
+    device: torch.device = CPU,
+) -> Times:
+    """The same over new runs, after one that has paid for what is done once in a process."""
+    _turns({name: make() for name, make in makers.items()}, 1, 2, device)
+    found = [
+        _turns({name: make() for name, make in makers.items()}, turns, length, device)
+        for _ in range(runs)
+    ]
+    # The machine's speed drifts, so each turn is compared with its neighbours' before the median.
+    times = np.array([list(run.values()) for run in found])
+    pace = times.sum(1, keepdims=True)
+    return dict(zip(makers, np.median(times / pace, 0) * np.median(pace, 0), strict=True))
+
+
+def _means(times: Times, turns: int | None = None) -> dict[str, float]:
+    return {name: float(each[:turns].mean()) for name, each in times.items()}
 
 
 def in_new_process(allocator: Mapping[str, str], function: Callable[..., Any], *args: Any) -> Any:
@@ -71,10 +104,10 @@ def _resident(field: str) -> float:
 
 
 def growth(make: Callable[[], Step], tiny: Callable[[], Step], count: int) -> float:
-    _milliseconds({"loads the code": tiny()}, 10, 10)
+    _turns({"loads the code": tiny()}, 1, 10, CPU)
     Path("/proc/self/clear_refs").write_text("5")  # Forgets the peak so far.
     before = _resident("VmRSS")
-    _milliseconds({"run": make()}, count, count)
+    _turns({"run": make()}, 1, count, CPU)
     return _resident("VmHWM") - before
 
 
@@ -84,6 +117,10 @@ def _megabytes(make: Callable[[], Step], tiny: Callable[[], Step], count: int) -
 
 
 # The methods, on one vector of equalities.
+
+
+def _device_of(base: Optimizer) -> torch.device:
+    return base.param_groups[0]["params"][0].device
 
 
 def _ours(base: Optimizer, forward: Forward, size: int) -> Step:
@@ -98,8 +135,18 @@ def _ours(base: Optimizer, forward: Forward, size: int) -> Step:
     return step
 
 
+def _unconstrained(base: Optimizer, forward: Forward, size: int) -> Step:
+    def step() -> None:
+        loss, _ = forward()
+        base.zero_grad()
+        loss.backward()
+        base.step()
+
+    return step
+
+
 def _by_hand(base: Optimizer, forward: Forward, size: int) -> Step:
-    multipliers = torch.zeros(size)
+    multipliers = torch.zeros(size, device=_device_of(base))
 
     def step() -> None:
         loss, h = forward()
@@ -113,7 +160,8 @@ def _by_hand(base: Optimizer, forward: Forward, size: int) -> Step:
 
 def _humancompatible(base: Optimizer, forward: Forward, size: int) -> Step:
     # With no penalty, which is its cheapest setting.
-    dual = ALM(m=size, lr=DUAL_STEP, penalty=0.0, is_ineq=False, dual_range=(-math.inf, math.inf))
+    settings = {"is_ineq": False, "dual_range": (-math.inf, math.inf), "device": _device_of(base)}
+    dual = ALM(m=size, lr=DUAL_STEP, penalty=0.0, **settings)
 
     def step() -> None:
         loss, h = forward()
@@ -131,7 +179,10 @@ def _cooper(base: Optimizer, forward: Forward, size: int) -> Step:
             observed = {self.h: cooper.ConstraintState(violation=h)}
             return cooper.CMPState(loss=loss, observed_constraints=observed)
 
-    problem, multiplier = Problem(), cooper.multipliers.DenseMultiplier(size)
+    problem, multiplier = (
+        Problem(),
+        cooper.multipliers.DenseMultiplier(size, device=_device_of(base)),
+    )
     problem.h = cooper.Constraint(cooper.ConstraintType.EQUALITY, multiplier=multiplier)
     dual = torch.optim.SGD(problem.dual_parameters(), DUAL_STEP, maximize=True)
     # The multipliers move first, which needs only one forward pass a step.
@@ -141,16 +192,17 @@ def _cooper(base: Optimizer, forward: Forward, size: int) -> Step:
 # The problems.
 
 
-def _adult(method: Method, size: int) -> Step:
+def _adult(method: Method, size: int, device: torch.device = CPU) -> Step:
     """Equal mean scores for women and men, as one gap or as each one's gap from everyone."""
     data, _ = load_adult()
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(data.x.shape[1], 64), nn.ReLU(), nn.Linear(64, 1))
-    rows = batches(len(data.y), 256, seed=0)
+    model, rows = model.to(device), batches(len(data.y), 256, seed=0)
+    columns = [column.to(device) for column in (data.x, data.y, data.sex)]
 
     def forward() -> tuple[Tensor, Tensor]:
-        batch = next(rows)
-        x, y, sex = (column.index_select(0, batch) for column in (data.x, data.y, data.sex))
+        batch = next(rows).to(device, non_blocking=True)
+        x, y, sex = (column.index_select(0, batch) for column in columns)
         logits = model(x).squeeze(1)
         scores = logits.sigmoid()
         means = scores.new_zeros(2).index_add(0, sex, scores) / sex.bincount(minlength=2)
@@ -160,12 +212,12 @@ def _adult(method: Method, size: int) -> Step:
     return method(Adam(model.parameters(), 3e-3), forward, size)
 
 
-def _layers(by_hand: bool, on_outputs: bool) -> Step:
+def _layers(by_hand: bool, on_outputs: bool, device: torch.device) -> Step:
     """A residual network, with a given mean square for each layer's weights or outputs."""
     torch.manual_seed(0)
-    layers = nn.ModuleList(nn.Linear(32, 32) for _ in range(100))
+    layers = nn.ModuleList(nn.Linear(32, 32) for _ in range(100)).to(device)
     base = Adam(layers.parameters(), 1e-3)
-    data = cycle(torch.randn(50, 64, 32))
+    data = cycle(torch.randn(50, 64, 32).to(device))
 
     def forward() -> tuple[Tensor, list[Tensor]]:
         x = given = next(data)
@@ -198,7 +250,7 @@ def _layers(by_hand: bool, on_outputs: bool) -> Step:
     return step
 
 
-def _llama(method: Method, width: int) -> Step:
+def _llama(method: Method, width: int, device: torch.device = CPU) -> Step:
     """Next-token prediction on random text, with the mean log-partition held at a target."""
     from transformers import LlamaConfig, LlamaForCausalLM  # Slow to import.
 
@@ -211,8 +263,8 @@ def _llama(method: Method, width: int) -> Step:
         num_attention_heads=4,
         use_cache=False,
     )
-    model = LlamaForCausalLM(config)
-    text = cycle(torch.randint(config.vocab_size, (50, 4, 64)))
+    model = LlamaForCausalLM(config).to(device)
+    text = cycle(torch.randint(config.vocab_size, (50, 4, 64)).to(device))
 
     def forward() -> tuple[Tensor, Tensor]:
         tokens = next(text)
@@ -222,20 +274,32 @@ def _llama(method: Method, width: int) -> Step:
     return method(AdamW(model.parameters(), 3e-4), forward, 1)
 
 
-def _update(kind: type[Adam], shapes: Shapes, operator: Any = None) -> Step:
-    """The optimizer's step alone, on gradients made beforehand."""
+def _embedding(method: Method, kind: Callable[..., Optimizer], device: torch.device) -> Step:
+    """1,024 rows of a sparse table of 16 million weights, with their mean held at a target."""
     torch.manual_seed(0)
-    params = [nn.Parameter(0.05 * torch.randn(shape)) for shape in shapes]
-    gradients = cycle([[0.01 * torch.randn(shape) for shape in shapes] for _ in range(3)])
-    base = kind([{"params": params, "prox": operator}], 1e-3)
+    table = nn.Embedding(500_000, 32, sparse=True).to(device)
+
+    def forward() -> tuple[Tensor, Tensor]:
+        found = table(torch.randint(len(table.weight), (1024,), device=device))
+        return found.square().mean(), found.mean() - 0.5
+
+    return method(kind(table.parameters(), lr=0.01), forward, 1)
+
+
+def _update(kind: type[Adam], shapes: Shapes, device: torch.device, operator: Any = None) -> Step:
+    """The optimizer's step alone, on a loss and gradients that were made beforehand."""
+    torch.manual_seed(0)
+    params = [nn.Parameter(0.05 * torch.randn(shape).to(device)) for shape in shapes]
+    gradients = cycle([[0.01 * torch.randn(s).to(device) for s in shapes] for _ in range(3)])
+    base, loss = kind([{"params": params, "prox": operator}], 1e-3), torch.ones((), device=device)
     opt = base if operator is None else sdd.ConstrainedOptimizer(base, {})
 
-    def step() -> None:
+    def closure() -> Tensor:
         for param, gradient in zip(params, next(gradients), strict=True):
             param.grad = gradient
-        opt.step()
+        return loss
 
-    return step
+    return partial(opt.step, closure)
 
 
 def _dense(size: int) -> Step:
@@ -269,45 +333,54 @@ def _indexed(size: int) -> Step:
 # The measurements. With `quick`, each takes a few steps to show that it runs.
 
 
-def small_mlp(quick: bool = False) -> Figures:
+def small_mlp(quick: bool = False, device: torch.device = CPU) -> Figures:
     """Against the other libraries, where fixed costs show most. Probes thin out as a run goes."""
     methods = {"torch_sdd": _ours, "humancompatible-train": _humancompatible, "Cooper": _cooper}
-    short, long = (2, 4) if quick else (300, 1500)
+    early, turns, length, runs = (1, 2, 2, 1) if quick else (30, 150, 10, 5)
     results = {}
     for size, label in ((1, "one component"), (2, "two components")):
-        steps = _started({name: partial(_adult, method, size) for name, method in methods.items()})
-        early, late = _milliseconds(steps, short, 10), _milliseconds(steps, long - short, 10)
-        results[f"small MLP, {label}, {short:,} steps, ms"] = early
-        results[f"small MLP, {label}, {long:,} steps, ms"] = {
-            name: (short * early[name] + (long - short) * late[name]) / long for name in steps
+        makers = {name: partial(_adult, method, size, device) for name, method in methods.items()}
+        times = _race(makers, turns, length, runs, device)
+        for count in (early, turns):
+            results[f"small MLP, {label}, {count * length:,} steps, ms"] = _means(times, count)
+    return results
+
+
+def named_constraints(quick: bool = False, device: torch.device = CPU) -> Figures:
+    """One constraint for each of 100 layers. Those on outputs are the dearer to probe."""
+    results, sides = {}, {"torch_sdd": False, "by hand": True}
+    for on_outputs, label in ((False, "weights"), (True, "outputs")):
+        makers = {name: partial(_layers, side, on_outputs, device) for name, side in sides.items()}
+        times = _race(makers, 1 if quick else 100, 5, device=device)
+        results[f"100 constraints on {label}, ms"] = _means(times)
+    return results
+
+
+def llama(quick: bool = False, device: torch.device = CPU) -> Figures:
+    """A four-layer language model of 2.4 million weights."""
+    methods, count = {"torch_sdd": _ours, "by hand": _by_hand}, 2 if quick else 250
+    makers = {name: partial(_llama, method, 192, device) for name, method in methods.items()}
+    results = {"Llama, ms": _means(_race(makers, count // 2, 2, device=device))}
+    if device == CPU:
+        results["Llama, MB"] = {
+            name: _megabytes(makers[name], partial(_llama, method, 8), count)
+            for name, method in methods.items()
         }
     return results
 
 
-def named_constraints(quick: bool = False) -> Figures:
-    """One constraint for each of 100 layers. Those on outputs are the dearer to probe."""
+def sparse(quick: bool = False, device: torch.device = CPU) -> Figures:
+    """A whole step with a constraint against one with none, where few weights have a gradient."""
     results = {}
-    for on_outputs, label in ((False, "weights"), (True, "outputs")):
-        sides = {"torch_sdd": False, "by hand": True}
-        steps = _started({name: partial(_layers, side, on_outputs) for name, side in sides.items()})
-        results[f"100 constraints on {label}, ms"] = _milliseconds(steps, 2 if quick else 500, 5)
+    for kind in (SparseAdam, Adagrad, SGD):
+        methods = {"torch_sdd": _ours, kind.__name__: _unconstrained}
+        makers = {name: partial(_embedding, m, kind, device) for name, m in methods.items()}
+        times = _race(makers, 1 if quick else 30, 10, 1 if quick else 3, device)
+        results[f"sparse embedding, {kind.__name__}, ms"] = _means(times)
     return results
 
 
-def llama(quick: bool = False) -> Figures:
-    """A four-layer language model of 2.4 million weights."""
-    methods = {"torch_sdd": _ours, "by hand": _by_hand}
-    makers = {name: partial(_llama, method, 192) for name, method in methods.items()}
-    return {
-        "Llama, ms": _milliseconds(_started(makers), 2 if quick else 250, 2),
-        "Llama, MB": {
-            name: _megabytes(makers[name], partial(_llama, method, 8), 2 if quick else 250)
-            for name, method in methods.items()
-        },
-    }
-
-
-def _prox_times(kinds: list[type[Adam]], count: int, remark: str) -> Figures:
+def _prox_times(kinds: list[type[Adam]], quick: bool, remark: str, device: torch.device) -> Figures:
     layouts: dict[str, Shapes] = {
         "one tensor": [(1000, 1000)],
         "12 tensors": [(408, 408), (408,)] * 6,
@@ -315,22 +388,24 @@ def _prox_times(kinds: list[type[Adam]], count: int, remark: str) -> Figures:
     results = {}
     for kind in kinds:
         for layout, shapes in layouts.items():
-            own = partial(_update, kind, shapes)
+            own = partial(_update, kind, shapes, device)
             for operator in (sdd.prox.L1(1e-3), sdd.prox.Box(-0.1, 0.1)):
-                steps = _started({"torch_sdd": partial(own, operator), kind.__name__: own})
+                makers = {"torch_sdd": partial(own, operator), kind.__name__: own}
+                times = _race(makers, 1 if quick else 15, 4, 1 if quick else 3, device)
                 title = f"{kind.__name__} with {type(operator).__name__}, {layout}{remark}, ms"
-                results[title] = _milliseconds(steps, count, 4)
+                results[title] = _means(times)
     return results
 
 
-def prox(quick: bool = False) -> Figures:
+def prox(quick: bool = False, device: torch.device = CPU) -> Figures:
     """A whole step with a prox against the base's own, at a million weights.
 
-    Page faults can triple Adam's own time, so it is measured with and without them.
+    Page faults can triple Adam's own time on the CPU, so it is measured with and without them.
     """
-    count = 2 if quick else 200
-    kept = in_new_process(KEEP_MEMORY, _prox_times, [Adam, AdamW], count, ", no page faults")
-    return in_new_process({}, _prox_times, [Adam], count, "") | kept
+    if device != CPU:
+        return _prox_times([Adam, AdamW], quick, "", device)
+    kept = in_new_process(KEEP_MEMORY, _prox_times, [Adam, AdamW], quick, ", no page faults", CPU)
+    return in_new_process({}, _prox_times, [Adam], quick, "", CPU) | kept
 
 
 def components(quick: bool = False) -> Figures:
@@ -338,9 +413,7 @@ def components(quick: bool = False) -> Figures:
     sizes, results = (1000, 10_000) if quick else (100_000, 1_000_000), {}
     for label, build in (("dense", _dense), ("indexed", _indexed)):
         makers = {f"{size:,}": partial(build, size) for size in sizes}
-        results[f"{label} components, ms"] = _milliseconds(
-            _started(makers), 2 if quick else 1500, 30
-        )
+        results[f"{label} components, ms"] = _means(_race(makers, 1 if quick else 50, 30))
         results[f"{label} components, MB"] = {
             name: _megabytes(make, partial(build, 300), 2 if quick else 300)
             for name, make in makers.items()
@@ -348,10 +421,34 @@ def components(quick: bool = False) -> Figures:
     return results
 
 
-PARTS = (small_mlp, named_constraints, llama, prox, components)
+COMPARISONS = {part.__name__: part for part in (small_mlp, named_constraints, llama, sparse, prox)}
 
 
 def measure(quick: bool) -> Figures:
-    """Every figure; or with `quick`, a few steps of the small MLP."""
-    parts = PARTS[:1] if quick else PARTS
+    """Every figure on the CPU; or with `quick`, a few steps of the small MLP."""
+    parts = [small_mlp] if quick else [*COMPARISONS.values(), components]
     return {title: figures for part in parts for title, figures in part(quick).items()}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description="What a step costs, beside the peers.")
+    parser.add_argument("--device", default="cpu", help="cpu, cuda, cuda:1, mps, ...")
+    parser.add_argument("--parts", nargs="+", choices=COMPARISONS, default=list(COMPARISONS))
+    parser.add_argument("--quick", action="store_true", help="a few steps, to show that it runs")
+    options = parser.parse_args(arguments)
+    try:
+        device = torch.zeros((), device=options.device).device
+    except (AssertionError, RuntimeError) as error:
+        parser.error(f"this torch cannot use --device {options.device}: {error}")
+    results: Figures = {}
+    for name in options.parts:
+        try:
+            results |= COMPARISONS[name](options.quick, device)
+        except NotImplementedError as error:  # Not every device has sparse tensors.
+            print(f"Left out {name}: {str(error).splitlines()[0]}\n")
+    label = torch.cuda.get_device_name(device) if device.type == "cuda" else device
+    print(f"torch {torch.__version__} on {label}\n\n{report.cost(results)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -110,6 +110,8 @@ def test_a_resume_shows_each_step_once(new_logger, tmp_path):
         step()
     if new_logger:
         logger.close()
+        # TensorBoard orders the files of one second by a counter, as text: 10 comes before 9.
+        next(tmp_path.iterdir()).rename(tmp_path / "events.out.tfevents.0")
         opt, step = problem()
         sdd.TensorBoardLogger(opt, tmp_path)
     opt.load_state_dict(saved)

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 
 import torch_sdd as sdd
+from examples.benchmarks import cost
 from tests.integration.devices import kernels, simulated, transfers
 from tests.loops import snapshot
 from torch_sdd import fairness, prox, rates
@@ -18,7 +19,7 @@ UNORDERED = {"index_add", "scatter_add", "scatter_reduce", "bincount", "cumsum",
 
 
 def cost_of_a_step(constraints, base, groups=2, tensors=2, dtype=torch.float32, **options):
-    """Its kernels and transfers, at the first step with a force and no probe or other check."""
+    """Its kernels and transfers, at a step with a force, and no probe or other check."""
     torch.manual_seed(0)
     with simulated():
         weights = [torch.randn(32).to(DEVICE, dtype).requires_grad_() for _ in range(tensors)]
@@ -27,7 +28,7 @@ def cost_of_a_step(constraints, base, groups=2, tensors=2, dtype=torch.float32, 
             opt = sdd.ConstrainedOptimizer(opt, constraints, **options)
         members = (weights[0].cpu().argsort().argsort() * groups // 32).to(DEVICE)
         inputs = {"groups": members} if "parity" in constraints else {}
-        for _ in range(8 if constraints else 2):
+        for _ in range(12 if constraints else 2):
             kernels.clear()
             transfers.clear()
             logits = sum(weights[1:], weights[0])
@@ -35,9 +36,9 @@ def cost_of_a_step(constraints, base, groups=2, tensors=2, dtype=torch.float32, 
             opt.zero_grad()
             (opt.augment(loss, logits=logits, **inputs) if constraints else loss).backward()
             opt.step()
-        cost = kernels.total(), Counter(transfers)
+        found = kernels.total(), Counter(transfers)
         assert not constraints or all(x.cpu().any() for x in opt.multipliers.values())
-    return cost
+    return found
 
 
 @pytest.mark.parametrize(("base", "rho"), [("Adam", None), ("SGD", None), ("Adam", 1.0)])
@@ -150,7 +151,7 @@ def test_capture_in_a_cuda_graph_is_refused(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
     for call in (lambda: opt.augment(x.sum()), opt.step):
-        with pytest.raises(RuntimeError, match="CUDA graph.*make_graphed_callables"):
+        with pytest.raises(RuntimeError, match=r"CUDA graph.*make_graphed_callables"):
             call()
     assert snapshot(opt) == before
 
@@ -180,3 +181,16 @@ def test_nothing_is_kept_that_the_next_replay_would_write_over():
             opt.step()
     buffer.fill_(torch.nan)
     assert opt.residuals().potential == pytest.approx(3)
+
+
+def test_the_cost_table_can_be_made_on_a_device(monkeypatch, capsys):
+    waits = []
+    monkeypatch.setattr(torch.accelerator, "synchronize", waits.append)
+    with simulated():
+        cost.main(["--device", DEVICE, "--parts", "small_mlp", "--quick"])
+    rows = [line for line in capsys.readouterr().out.splitlines() if "small MLP" in line]
+    assert len(rows) == 4 and all("Cooper" in row and "humancompatible" in row for row in rows)
+    assert set(waits) == {torch.device(DEVICE)}
+    with pytest.raises(SystemExit):
+        cost.main(["--device", "abacus"])
+    assert "cannot use --device abacus" in capsys.readouterr().err

@@ -55,7 +55,7 @@ def test_a_lazy_model_resumes():
 
 
 def test_a_prox_that_does_not_fit_a_lazy_module_is_refused_once_that_has_run():
-    with pytest.raises(ValueError, match="group 0.*k exceeds"):
+    with pytest.raises(ValueError, match=r"group 0.*k exceeds"):
         train(*lazy(False, prox=sdd.prox.TopK(999)), range(1))
 
 
@@ -108,7 +108,7 @@ def test_inputs_from_inference_mode_are_named_as_a_cause():
     model = network()
     with torch.inference_mode():
         _, inputs = forward(model, batch(0))
-    with pytest.raises(ValueError, match="no gradient path.*inference_mode"):
+    with pytest.raises(ValueError, match=r"no gradient path.*inference_mode"):
         adam(model).augment(forward(model, batch(0))[0], **inputs)
 
 
