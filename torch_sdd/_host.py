@@ -36,7 +36,7 @@ class _Exported:
 
 def to_host(tensors: Sequence[Tensor]) -> list[Array]:
     """Flat copies of some tensors, in one transfer from the accelerator if they are on one."""
-    copies = []
+    copies: list[Array] = []
     for tensor in tensors:
         if not tensor.is_cpu:
             return _from_device(tensors, tensor.device)

@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 from torch_sdd import _checks
 from torch_sdd._checkpoint import files, version1
 from torch_sdd._compat import torch_private
+from torch_sdd._compat.hooks import own_global_hooks
 from torch_sdd._constraints.constraint import Constraint, Term, declare, report
 from torch_sdd._diagnostics.metrics import metrics
 from torch_sdd._diagnostics.residuals import Residuals
@@ -77,7 +78,7 @@ class ConstrainedOptimizer(Optimizer):
         process_group: The ranks to pool readings over. None takes the default group if there
             is one, and False never communicates.
         on_nonfinite: What a NaN or infinite batch does: "skip" the step with a warning,
-            "raise", or "ignore", which saves one of the step's two reads from the device.
+            "raise", or "ignore", which can save one of the step's two reads from the device.
         total_steps: The length of the run, if it is known. Automatic mode paces itself by it,
             and the last step warns of each constraint that is not met. Training may go on.
     """
@@ -229,6 +230,7 @@ class ConstrainedOptimizer(Optimizer):
         lagrangian, confidence = self._lagrangian, checked_confidence(confidence)
         loop = BatchLoop(lagrangian.constraints, inputs, loader, lagrangian.ranks, cluster=cluster)
         with (
+            own_global_hooks(),
             lagrangian.reader.input_checks.pooled(),
             self._averaging.deployed(),
             ExitStack() as stack,
@@ -274,6 +276,7 @@ class ConstrainedOptimizer(Optimizer):
         lagrangian = self._lagrangian
         with (
             outside_inference_mode(),
+            own_global_hooks(),
             lagrangian.reader.input_checks.pooled(),
             self._averaging.deployed(),
             only(params, lagrangian.sweep),
@@ -322,7 +325,8 @@ class ConstrainedOptimizer(Optimizer):
         state_dict = dict(state_dict)
         for before in torch_private.hooks(self, "load_state_dict_pre"):
             state_dict = before(self, state_dict) or state_dict
-        files.load(self._transaction, state_dict)
+        with own_global_hooks():
+            files.load(self._transaction, state_dict)
         self._averaging = Averaging(self._base, self._transaction.sweep.operators)
         for after in torch_private.hooks(self, "load_state_dict_post"):
             after(self)

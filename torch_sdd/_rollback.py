@@ -3,6 +3,7 @@
 Closing the stack undoes them, the last first. `stack.pop_all()` keeps them.
 """
 
+import math
 from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
@@ -31,10 +32,10 @@ def keep_weights(stack: ExitStack, params: Iterable[Tensor]) -> None:
         stack.callback(_write, param, param.detach().clone())
 
 
-def keep_buffers(stack: ExitStack, module: nn.Module) -> None:
-    """Its own, and not its children's."""
+def keep_buffers(stack: ExitStack, module: nn.Module, largest: float = math.inf) -> None:
+    """Its own, and not its children's; and only those of up to `largest` elements."""
     for name, buffer in module.named_buffers(recurse=False):
-        if not nn.parameter.is_lazy(buffer):
+        if not nn.parameter.is_lazy(buffer) and buffer.numel() <= largest:
             stack.callback(_write_buffer, module, name, buffer, buffer.clone())
 
 

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import torch_sdd as sdd
+from tests.integration.devices import simulated, transfers
 from tests.integration.problem import (
     MODES,
     adam,
@@ -15,7 +16,6 @@ from tests.integration.problem import (
     outcome,
     train,
 )
-from tests.integration.ranks import Operations
 
 
 def pieces(step, cuts=(2, 13)):
@@ -101,17 +101,17 @@ def test_clipping_covers_the_constraints_only_through_augment(augment):
     assert w.tolist() == pytest.approx([2.4, -0.8] if augment else [2.0, -4.0], abs=1e-6)
 
 
-def test_accumulation_reads_nothing_from_the_device():
-    model = network()
-    base = torch.optim.SGD(model.parameters(), lr=0.1)
-    opt = sdd.ConstrainedOptimizer(base, on_batches(), rho=2.0, on_nonfinite="ignore")
-    with Operations() as operations:
-        for step in range(3):
-            model.zero_grad(set_to_none=False)
-            for part in pieces(step):
-                augmented(model, opt, part).backward()
+def test_accumulation_reads_from_the_device_only_in_each_augment():
+    with simulated():
+        x = torch.ones(2, device="meta:0", requires_grad=True)
+        opt = sdd.ConstrainedOptimizer([x], {"sum": x.sum}, lr=0.1, rho=2.0, on_nonfinite="ignore")
+        for _ in range(4):
+            transfers.clear()
+            x.grad = torch.zeros_like(x)
+            for _ in range(3):
+                opt.augment(x.square().sum()).backward()
             opt.step()
-    assert operations.count("_local_scalar_dense") == 0
+    assert transfers["reads"] == 3
 
 
 def test_a_result_that_never_sees_backward_is_not_counted():

@@ -148,9 +148,11 @@ class FixedStep(torch.optim.SGD):
             p.sub_(self.param_groups[0]["lr"] * p.grad)
 
 
-@pytest.mark.parametrize(("policy", "reads"), [("skip", 2), ("ignore", 1)])
-@pytest.mark.parametrize(("rho", "writes"), [(None, 1), (1.0, 1)], ids=["one pack", "two packs"])
-def test_an_ordinary_step_reads_twice_however_many_the_constraints(policy, reads, rho, writes):
+@pytest.mark.parametrize(
+    ("rho", "own_rho", "policy", "reads"),
+    [(None, None, "skip", 2), (None, 1.0, "ignore", 2), (2.0, 1.0, "ignore", 1)],
+)
+def test_an_ordinary_step_reads_twice_however_many_the_constraints(rho, own_rho, policy, reads):
     with simulated():
         torch.manual_seed(0)
         x = torch.tensor([1.0, 2.0, 3.0], device="meta:0").requires_grad_()
@@ -158,10 +160,10 @@ def test_an_ordinary_step_reads_twice_however_many_the_constraints(policy, reads
         constraints = {
             "parity": sdd.fairness.DemographicParity(3, 0.01),
             "rows": sdd.Inequality(lambda: sdd.Observation(x[rows], index=rows), size=3),
-            "sum": sdd.Equality(lambda: x.sum() - 1, rho=rho),
+            "sum": sdd.Equality(lambda: x.sum() - 1, rho=own_rho),
         }
         base = FixedStep([x], lr=torch.tensor(0.01, device=x.device))
-        opt, counts = sdd.ConstrainedOptimizer(base, constraints, on_nonfinite=policy), []
+        opt, counts = sdd.ConstrainedOptimizer(base, constraints, rho=rho, on_nonfinite=policy), []
         for _ in range(24):
             logits = x[groups] + 2 * torch.randn(30).to(x.device)
             transfers.clear()
@@ -169,4 +171,4 @@ def test_an_ordinary_step_reads_twice_however_many_the_constraints(policy, reads
             opt.augment(x.square().sum(), logits=logits, groups=groups).backward()
             opt.step()
             counts.append((transfers["reads"], transfers["writes"]))
-    assert set(counts[21:]) == {(reads, writes)}  # Between probes, and before a review.
+    assert set(counts[21:]) == {(reads, 1)}  # Between probes, and before a review.

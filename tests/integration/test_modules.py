@@ -181,11 +181,14 @@ def test_no_call_warns(every_warning, tmp_path):
             opt.load_state_dict(through_a_file(opt.state_dict()))
             repr(copy.deepcopy(opt)), repr(opt.residuals()), opt.metrics(), opt.duals
 
-    def inputs(step):
-        return forward(model, batch(step, torch.float32))[1]
+    compiled = torch.compile(model, backend="eager")
 
-    through_a_file(opt.augment(model[0].weight.sum(), **inputs(0)))
-    opt.evaluate(**inputs(0))
+    def inputs(step):
+        return forward(compiled, batch(step, torch.float32))[1]
+
+    loss, given = forward(model, batch(0, torch.float32))
+    through_a_file(opt.augment(loss, **given))
+    opt.evaluate(**given)
     assert opt.restore_feasibility(inputs, loader=range(4), tol=0)
     report = opt.audit(inputs, loader=range(4), confidence=0.9)
     str(report), report.table()

@@ -115,3 +115,24 @@ def test_activation_checkpointing_changes_no_gradient(reentrant, mode):
         return outcome(model, opt), model.outside.grad, model.inside.grad
 
     assert_same(run(Checkpointed(reentrant)), run(Checkpointed(None)), 1e-10)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("compiles", [False, True], ids=["eager", "compiled"])
+@pytest.mark.filterwarnings("error:Using `torch.compile")
+def test_a_probe_that_recomputes_leaves_the_running_statistics_alone(reentrant, compiles):
+    def statistics(mode):
+        model = nn.Sequential(network(), nn.BatchNorm1d(1, dtype=torch.float64))
+        first = torch.compile(model[0], backend="aot_eager") if compiles else model[0]
+
+        def run(x):
+            return checkpoint(
+                lambda x: model[1](first(x)), x.requires_grad_(), use_reentrant=reentrant
+            )
+
+        augmented(run, adam(model, mode=mode), batch(0)).backward()
+        return model[1].state_dict()
+
+    found = statistics("automatic")
+    assert found["num_batches_tracked"] == 2  # The forward pass, and the user's backward pass.
+    assert_same(found, statistics("fixed"))

@@ -19,7 +19,9 @@ _REARRANGING = (
 
 def nodes(*outputs: Tensor) -> list[Any]:
     """Each node that a backward pass from `outputs` could reach, once."""
-    found = list({output.grad_fn: None for output in outputs if output.grad_fn is not None})
+    found: list[Any] = list(
+        {output.grad_fn: None for output in outputs if output.grad_fn is not None}
+    )
     visited = {None, *found}
     for node in found:  # It grows meanwhile.
         for parent, _ in node.next_functions:

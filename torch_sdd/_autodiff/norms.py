@@ -22,32 +22,31 @@ class Lengths:
         parts: For each parameter group, norms whose `total` is that of its gradients.
     """
 
-    __slots__ = ("_read", "_weights", "parts")
-
     def __init__(self, groups: Sequence[Group], with_weights: bool) -> None:
         self.parts = [of_gradients(group["params"]) for group in groups]
         self._weights = _together(_cheap_to_read(trainable(groups))) if with_weights else []
-        self._read: list[float] | None = None
-
-    @property
-    def by_group(self) -> list[float]:
-        return self._numbers()[:-1]
+        self._numbers: list[float] | None = None  # The parts, and then the weights'.
 
     @property
     def total(self) -> float:
-        return math.hypot(*self.by_group)
+        numbers = self._read()
+        return math.hypot(*numbers[: len(numbers) - len(self._weights)])
+
+    @property
+    def by_group(self) -> list[float]:
+        numbers = iter(self._read())
+        return [math.hypot(*islice(numbers, len(block))) for block in self.parts]
 
     @property
     def least_weights(self) -> float:
         """The norm of the weights, if `with_weights`; or less, where a gradient is not dense."""
-        return self._numbers()[-1]
+        numbers = self._read()
+        return math.hypot(*numbers[len(numbers) - len(self._weights) :])
 
-    def _numbers(self) -> list[float]:
-        if self._read is None:
-            blocks = [*self.parts, self._weights]
-            values = iter(read(list(chain(*blocks))))
-            self._read = [math.hypot(*islice(values, len(block))) for block in blocks]
-        return self._read
+    def _read(self) -> list[float]:
+        if self._numbers is None:
+            self._numbers = read([*chain(*self.parts), *self._weights])
+        return self._numbers
 
 
 def _cheap_to_read(params: Sequence[Tensor]) -> list[Tensor]:

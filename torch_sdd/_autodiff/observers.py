@@ -1,4 +1,4 @@
-"""Hides a probe from those who watch gradients: hooks on weights, and `retain_grad`.
+"""Hides an extra pass from hooks on weights, from `retain_grad`, and from running statistics.
 
 Hooks on activations and on modules still fire. They may be part of the gradient, as one that
 reverses it is, and FSDP2 gathers its weights in them.
@@ -8,11 +8,15 @@ import gc
 from collections.abc import Iterable
 from contextlib import ExitStack
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from torch_sdd._compat import torch_private
+from torch_sdd._compat.hooks import own_global_hooks
 from torch_sdd._compat.sharding import is_resharding
-from torch_sdd._rollback import keep_dict, swap
+from torch_sdd._rollback import keep_buffers, keep_dict, swap
+
+_LARGEST_STATISTIC = 1 << 16  # Elements. A larger buffer is a mask or a quantised weight.
 
 
 def mute_hooks(stack: ExitStack, leaves: Iterable[Tensor]) -> None:
@@ -21,6 +25,17 @@ def mute_hooks(stack: ExitStack, leaves: Iterable[Tensor]) -> None:
         keep_dict(stack, table, dict(table))
         for key in [key for key, hook in table.items() if not is_resharding(hook)]:
             del table[key]
+
+
+def keep_statistics(stack: ExitStack) -> None:
+    """Note how to put back the buffers of each module that runs, as a checkpointed one will."""
+
+    @torch.compiler.disable
+    def keep(module: nn.Module, _: object) -> None:
+        keep_buffers(stack, module, _LARGEST_STATISTIC)
+
+    stack.enter_context(own_global_hooks())
+    stack.enter_context(nn.modules.module.register_module_forward_pre_hook(keep))
 
 
 class Mark:

@@ -16,10 +16,15 @@ from torch_sdd._rollback import keep_dict
 Hook = Callable[[Any], Tensor]
 
 
-def foreign_hooks(nodes: Iterable[Any]) -> list[Hook]:
-    """The hooks, other than torch's own, that unpack what `nodes` have saved."""
+def hooks_of(nodes: Iterable[Any]) -> list[Hook]:
+    """The distinct hooks that unpack what `nodes` have saved."""
     found = {id(hook): hook for node in nodes for hook in torch_private.unpack_hooks(node)}
-    return [hook for hook in found.values() if not _module(hook).startswith("torch.")]
+    return list(found.values())
+
+
+def is_foreign(hook: Hook) -> bool:
+    """torch's own, as of activation checkpointing, can run again."""
+    return not (getattr(hook, "__module__", None) or "").startswith("torch.")
 
 
 def kind_of(hook: Hook) -> Any:
@@ -45,7 +50,3 @@ def _held_by(hook: Hook) -> Iterator[Any]:
     for cell in getattr(hook, "__closure__", None) or ():
         with suppress(ValueError):  # The variable has not been assigned.
             yield cell.cell_contents
-
-
-def _module(hook: Hook) -> str:
-    return getattr(hook, "__module__", None) or ""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_sdd._autodiff import graph, norms, offloading
 from torch_sdd._autodiff.custom import CustomFunctions, Rerun
-from torch_sdd._autodiff.observers import Mark, mute_hooks
+from torch_sdd._autodiff.observers import Mark, keep_statistics, mute_hooks
 from torch_sdd._compat import torch_private
 from torch_sdd._compat.ranks import Ranks
 from torch_sdd._compat.sharding import gathered, is_sharded
@@ -68,11 +68,9 @@ class ExtraPasses:
         with ExitStack() as stack:
             if self._is_unobserved:
                 mute_hooks(stack, [*params, *graph.leaves_among(nodes)])
-            custom, hooks = graph.custom(nodes), offloading.foreign_hooks(nodes)
+            custom, hooks = graph.custom(nodes), offloading.hooks_of(nodes)
             run = partial(self._run, output, direction, params, custom, hooks)
-            if new := set(map(offloading.kind_of, hooks)) - self._repeatable:
-                self._try_hooks(hooks, run)
-                self._repeatable |= new
+            self._try_hooks(list(filter(offloading.is_foreign, hooks)), run)
             if untried := self._custom.untried(custom):
                 self._try_out(untried, run)
             if summary is None:
@@ -131,6 +129,8 @@ class ExtraPasses:
 
     def _try_hooks(self, hooks: list[offloading.Hook], run: Callable[[], Gradients]) -> None:
         """Refuse hooks that drop what they unpack from a store that cannot be put back."""
+        if (kinds := set(map(offloading.kind_of, hooks))) <= self._repeatable:
+            return
         run()
         try:
             run()
@@ -142,6 +142,7 @@ class ExtraPasses:
                 "activation out only once. Turn that offloading off, or give rho, which needs no "
                 "extra pass."
             ) from error
+        self._repeatable |= kinds
 
     def _try_out(self, nodes: list[Any], run: Callable[[], Gradients]) -> None:
         """Learn how to rerun functions that are new, and refuse those that cannot run twice."""
@@ -207,7 +208,9 @@ class ExtraPasses:
         with ExitStack() as stack:
             stack.enter_context(_full_precision(output))
             torch_private.keep_selective_caches(stack)
-            offloading.keep_stores(stack, hooks)
+            offloading.keep_stores(stack, filter(offloading.is_foreign, hooks))
+            if hooks or any(map(graph.is_foreign, nodes)):  # A forward pass may be recomputed.
+                keep_statistics(stack)
             for node in nodes:
                 torch_private.hold_static_graph(stack, node)
             self._custom.shield(stack, nodes, on_inner_pass)

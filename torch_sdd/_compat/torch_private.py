@@ -118,7 +118,7 @@ def before_backward(output: Tensor, hook: Callable[[Any], None]) -> None:
     if not hasattr(node, "_register_hook_dict") or type(output) is not Tensor:
         node.register_prehook(hook)  # The same, at four times the cost.
         return
-    output._backward_hooks = {0: hook}  # type: ignore[assignment]
+    output._backward_hooks = {0: hook}
     node._register_hook_dict(output)
     output._backward_hooks = None  # The node has it now, and torch.save would warn of it.
 
@@ -149,8 +149,9 @@ def hook_tables(leaf: Tensor) -> list[dict[int, Any]]:
 
 def unpack_hooks(node: Any) -> list[Any]:
     """The hook that will unpack each tensor that `node` saved, if it was saved under one."""
+    kind: Any = type(node)
     found = []
-    for name in _saved_names(type(node)):
+    for name in _saved_names(kind):
         saved = getattr(node, name)
         for one in saved if isinstance(saved, tuple) else (saved,):
             if (hook := getattr(one, "unpack_hook", None)) is not None:

@@ -302,6 +302,7 @@ def measure(
 
 
 def faults_of(measurements: Mapping[str, Measurement]) -> list[tuple[str, Fault]]:
+    """Each with the name of its constraint."""
     return [(name, fault) for name, found in measurements.items() for fault in found.faults]
 
 

@@ -87,11 +87,11 @@ class Lagrangian:
         total = loss if values else loss.clone()
         for value, proposal in zip(values, batch.proposals.values(), strict=True):
             total = _pushed(total, value, proposal)
-        if self._is_one_function or self.ranks.count > 1:
+        if self._is_one_function or batch.is_pooled:
             # The sum above has K's gradient; this gives it K's value too.
             total = (total - total.detach()) + self._value(batch, loss)
         if self.sweep.solves_subproblems:
-            batch.own_loss, batch.total = loss.detach(), total.detach()
+            batch.own_loss, batch.total = loss.detach().clone(), total.detach()
         if values and not self.duals_held:
             self.bypass.on_augment(total, self.steps, self.pending.is_alone)
         if total.requires_grad:
@@ -117,7 +117,7 @@ class Lagrangian:
                 self.reader.explain_spent_graph(error, self.steps)
                 raise
         if loss is not None and self.sweep.solves_subproblems:
-            batch.own_loss, batch.total = loss, self._value(batch, loss)
+            batch.own_loss, batch.total = loss.clone(), self._value(batch, loss)
         return batch
 
     def pace_now(self) -> Pace:
@@ -152,8 +152,8 @@ class Lagrangian:
         Without `has_graph`, `.grad` holds the loss's gradient already.
         """
         self.reader.check_paths(measurements)
-        batch, is_shared = Batch(), self.ranks.count > 1
-        intakes = self._read(batch, loss, measurements, is_shared)
+        batch = Batch(is_pooled=self.ranks.count > 1)
+        intakes = self._read(batch, loss, measurements)
         clock, values = self.clock(self.pace_now()), []
         for intake in intakes:
             pack, reading, value = intake.pack, intake.reading, intake.measured.value
@@ -167,7 +167,7 @@ class Lagrangian:
             else:
                 probe = partial(self._probe, loss if has_graph else None, value, intake)
                 proposal = pack.propose(intake.source, reading, clock, probe)
-                if self.sweep.searches and not is_shared and len(self.packs) == 1:
+                if self.sweep.searches and not batch.is_pooled and len(self.packs) == 1:
                     batch.jacobian = self._linearise(pack, proposal, value.reshape(-1))
             batch.proposals[pack] = proposal
             values.append(value)
@@ -176,12 +176,10 @@ class Lagrangian:
                 batch.tallies[name] = Tally.of(found)
         return batch, values
 
-    def _read(
-        self, batch: Batch, loss: Tensor | None, measurements: Measurements, is_shared: bool
-    ) -> list[Intake]:
+    def _read(self, batch: Batch, loss: Tensor | None, measurements: Measurements) -> list[Intake]:
         """Each pack's reading, pooled over repeated indices and over the ranks; and the loss."""
         others: list[Slot] = []
-        if is_shared and not all(pack.is_complete for pack in self.packs):
+        if batch.is_pooled and not all(pack.is_complete for pack in self.packs):
             # A constraint may first be measured on one rank only, and all must make room for it.
             own = [Slot.of(name, m) for name, m in measurements.items()]
             others = [slot for slots in self.ranks.gather(own) for slot in slots]
@@ -199,9 +197,9 @@ class Lagrangian:
                 batch.is_finite = False
             if reading.weight is not None and not are_weights(reading.weight):
                 batch.is_finite = False
-            if reading.indices is not None and not is_shared:
+            if reading.indices is not None and not batch.is_pooled:
                 intake.reading = pool.over_repeats(reading)
-        if is_shared and (loss is not None or intakes):
+        if batch.is_pooled and (loss is not None or intakes):
             self._pool_over_ranks(batch, intakes)
         return intakes
 
@@ -219,7 +217,7 @@ class Lagrangian:
     def _value(self, batch: Batch, loss: Tensor) -> Tensor:
         """K = f + <offset, h> + ρ/2 |h|² on this batch."""
         total = loss.detach()
-        if self.ranks.count > 1 and batch.loss is not None:
+        if batch.is_pooled and batch.loss is not None:
             total = torch.full_like(lift(total), batch.loss)
         for proposal in batch.proposals.values():
             total = total + proposal.penalty()  # A scalar on the CPU goes with any device.

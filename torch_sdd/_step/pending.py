@@ -25,7 +25,8 @@ from torch_sdd._tensors import trainable
 class Batch:
     """One evaluation of the problem, detached."""
 
-    # The mean over the ranks. A tensor would not keep: a CUDA graph writes over its outputs.
+    is_pooled: bool = False  # Whether there are several ranks.
+    # The mean over them. A tensor would not keep: a CUDA graph writes over its outputs.
     loss: float | None = None
     is_finite: bool = True  # Whether that and the readings are.
     # The dual update that it would bring to each pack.

@@ -100,6 +100,7 @@ class Transaction:
                 else:
                     (evaluation := self._evaluation(closure)).run()
                     batches, returned = evaluation.batches, evaluation.returned
+                    self.sweep.check_blocks()  # A lazy module may only now have its shapes.
                 if batches:
                     self._take(batches, self._check_gradients(batches), evaluation)
                 else:
