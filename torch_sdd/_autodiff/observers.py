@@ -46,16 +46,12 @@ class Mark:
     up to this object's own need be searched.
     """
 
-    def __init__(self) -> None:
-        self._held: list[None] = []  # An object that holds no container may go untracked.
-
     def keep_retained_gradients(self, stack: ExitStack) -> None:
         """Note how to put back the `.grad` of each such tensor."""
         for generation in range(len(gc.get_count())):
-            kinds = Tensor, Mark
-            found = [x for x in gc.get_objects(generation) if type(x) in kinds]
+            found = [x for x in gc.get_objects(generation) if type(x) is Tensor or x is self]
             for tensor in found:
-                if type(tensor) is Tensor and tensor.retains_grad:
+                if tensor is not self and tensor.retains_grad:
                     swap(stack, tensor, grad=None)
             if any(x is self for x in found):
                 return
