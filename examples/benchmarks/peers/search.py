@@ -14,7 +14,16 @@ from typing import Any
 from examples.benchmarks.peers import record, sources
 from examples.benchmarks.peers.roster import ALM, contenders, family_setting
 from examples.benchmarks.peers.walk import DECADE, Walk
-from examples.benchmarks.tasks import HELD_OUT, MORE_SEEDS, Score, Task, is_thorough, make, number
+from examples.benchmarks.tasks import (
+    HELD_OUT,
+    MORE_SEEDS,
+    SHORT_TASKS,
+    Score,
+    Task,
+    is_thorough,
+    make,
+    number,
+)
 from examples.benchmarks.tasks.drawn import VARIANTS
 from examples.benchmarks.training import medians, seeds_differ, standing
 
@@ -131,8 +140,11 @@ def search(key: str, cache: Path) -> dict[str, Any]:
     task = make(key)
     runs = _Runs(key, task, cache)
     peers = _tune(key, task, runs)
-    if is_thorough(key) and seeds_differ(_leader(task, peers), task.margin):
-        peers = _tune(key, dataclasses.replace(task, seeds=MORE_SEEDS), runs)
+    if seeds_differ(_leader(task, peers), task.margin):
+        if is_thorough(key):
+            peers = _tune(key, dataclasses.replace(task, seeds=MORE_SEEDS), runs)
+        elif key not in SHORT_TASKS:
+            _add_seeds(key, peers, runs)
     return {
         "name": task.name,
         "tolerance": task.tolerance,
@@ -140,6 +152,15 @@ def search(key: str, cache: Path) -> dict[str, Any]:
         "versions": ", ".join(f"{package} {version(package)}" for package in PACKAGES),
         "peers": peers,
     }
+
+
+def _add_seeds(key: str, peers: dict[str, Any], runs: _Runs) -> None:
+    """Run more seeds at each setting that was confirmed."""
+    for peer, best in peers.items():
+        if len(best["seeds"]) > 1:
+            run = contenders(key)[peer][0]
+            for seed in range(len(best["seeds"]), MORE_SEEDS):
+                best["seeds"].append(record.encode(runs.get(peer, run, best["setting"], seed)))
 
 
 def _leader(task: Task, peers: dict[str, Any]) -> list[Score]:
