@@ -8,7 +8,7 @@ import torch
 
 import torch_sdd as sdd
 from tests.loops import adam, decay, leaf
-from torch_sdd._duals.pi import constants
+from torch_sdd._duals.pi import constants, disturbance
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_sdd.ConstraintWarning")
 
@@ -75,6 +75,66 @@ def test_a_noisy_multiplier_is_the_price(seed):
     opt = adam([w], {"cap": sdd.Inequality(lambda: w.sum() - 1 + 0.7 * torch.randn(()))}, lr=0.02)
     decay(opt, lambda: (w - 2).square().sum(), 600)
     assert opt.multipliers["cap"].item() == pytest.approx(2, rel=0.15)
+
+
+@pytest.mark.parametrize("base", [torch.optim.Adam, torch.optim.SGD])
+def test_the_last_penalty_follows_how_hard_batches_push(base):
+    def last_penalty(push):
+        """The multiplier is 1, and h is read with a noise of 1."""
+        torch.manual_seed(0)
+        w = leaf(0.9)
+        level = {"level": sdd.Equality(lambda: w.sum() - 1 + torch.randn(()))}
+        opt = sdd.ConstrainedOptimizer(base([w], 0.05), level, total_steps=600)
+        decay(opt, lambda: (push * torch.randn(()) - 1) * w.sum(), 600)
+        return opt.residuals().rho["level"]
+
+    with tuned(most_correction=1.0):
+        guessed = last_penalty(0.02)
+    assert last_penalty(0.02) < guessed / 2
+    assert last_penalty(3.0) == pytest.approx(3.0, rel=0.7)  # ρσ is about the push.
+
+
+@pytest.mark.parametrize("size", [(3,), (256, 192)])
+def test_the_disturbance_is_what_the_anchor_leaves_of_the_pull_along_the_constraint(size):
+    """The loss pulls twice as hard along J as across it. The anchor cancels the first part."""
+    torch.manual_seed(0)
+    along, across = torch.randn(2, *size, dtype=torch.float64)
+    across -= along * (along * across).sum() / along.square().sum()
+    along, across = along / along.norm(), across / across.norm()
+    w = torch.zeros(size, dtype=torch.float64, requires_grad=True)
+    plane = sdd.Equality(lambda: (w * along).sum() - 1)
+    opt = sdd.ConstrainedOptimizer(torch.optim.SGD([w], 0.1), {"plane": plane})
+    found = []
+
+    def measured(scales, probe, *rest):
+        found.append((probe.resistance, measure(scales, probe, *rest)))
+        return found[-1][1]
+
+    measure = disturbance.measured
+    with patch.object(disturbance, "measured", measured):
+        decay(opt, lambda: -(w * (2 * along + across)).sum(), 500, dict)
+    resistance, scales = found[-1]
+    assert abs(resistance) == pytest.approx(2, abs=0.04)  # A probe may point either way.
+    assert scales.disturbance < 0.3
+
+
+def test_plain_sgd_follows_a_drifting_multiplier_more_closely_for_having_no_lag():
+    """A PI law trails a ramp by its slope over the integral gain, in which headroom is squared."""
+
+    def lag():
+        w, pulls = leaf(0.0), iter(torch.linspace(1, 2, 500))
+        level = {"level": sdd.Equality(lambda: w.sum() - 1)}
+        opt = sdd.ConstrainedOptimizer(torch.optim.SGD([w], 0.1), level)
+        for pull in pulls:
+            opt.zero_grad()
+            opt.augment(-pull * w.sum()).backward()
+            opt.step()
+        return w.item() - 1
+
+    with tuned(headroom=0.0):
+        without = lag()
+    assert without == pytest.approx((1 / 499) / (0.03 * 0.45 / 0.1), rel=0.05)
+    assert without / lag() == pytest.approx(1.5**2, rel=0.05)
 
 
 def test_the_price_of_a_noisy_constraint_that_has_gone_slack_is_zero():

@@ -14,6 +14,7 @@ from torch.optim import Optimizer
 from torch_sdd._autodiff import graph, metric, norms
 from torch_sdd._autodiff.motion import Pace
 from torch_sdd._autodiff.passes import ExtraPasses, Gradients, Summary
+from torch_sdd._autodiff.sample import GradientSample
 from torch_sdd._compat import torch_private
 from torch_sdd._compat.sharding import device_of, is_sharded, laid_out_like, whole
 from torch_sdd._host import Array
@@ -45,6 +46,7 @@ class Probe(NamedTuple):
     # How far each parameter group moves <d, h> in a step under a steady unit force, at a learning
     # rate of 1. That is JᵀMJ, in the base optimizer's metric M.
     gains: Sequence[float] = ()
+    resistance: float = math.nan  # The weight on J that best cancels ∇f: -<∇f, J>/<J, J>.
 
 
 class Probes(NamedTuple):
@@ -75,6 +77,7 @@ class Prober:
 
     def __post_init__(self) -> None:
         self._params = trainable(self.base.param_groups)
+        self._objective_sample = GradientSample(self._params)
         self._is_half = False  # Whether a gradient may be in float16, on any rank.
         self._groups: list[int] = []  # Which group each of them is in.
         for number, group in enumerate(self.base.param_groups):
@@ -112,7 +115,7 @@ class Prober:
         slopes, found = list(islice(pooled, len(probes.slopes))), []
         for probe in probes.found:
             length, overlap, top_speed, *gains = islice(pooled, 3 + len(probe.gains))
-            found.append(Probe(length, overlap, top_speed, gains))
+            found.append(Probe(length, overlap, top_speed, gains, probe.resistance))
         return Probes(probes.request, slopes, found)
 
     def _by_group(self, by_parameter: Sequence[float]) -> list[list[float]]:
@@ -130,16 +133,24 @@ class Prober:
     @cached_property
     def _objective(self) -> Sequence[float]:
         """The length of ∇f in each parameter."""
+
+        def summary(k: int, grad: Tensor) -> Tensor:
+            self._objective_sample.add(k, grad)
+            return norms.norm(grad)
+
         if self.loss is not None:
-            return _columns(self._pass(self.loss, None, _length))[0]
-        return _columns([None if p.grad is None else norms.norm(p.grad) for p in self._params])[0]
+            return _columns(self._pass(self.loss, None, summary))[0]
+        grads = enumerate(p.grad for p in self._params)
+        return _columns([None if grad is None else summary(k, grad) for k, grad in grads])[0]
 
     def _measure(self, value: Tensor, direction: Tensor, slack: float) -> Probe:
         slopes = self._objective
         # Stands in for the loss's gradient in a tensor that has none.
         typical = (math.hypot(*slopes) or 1.0) / math.sqrt(len(slopes))
+        sample = GradientSample(self._params)
 
         def summary(k: int, grad: Tensor) -> Tensor:
+            sample.add(k, grad)
             grad = grad.coalesce() if grad.is_sparse else grad
             length, slope = norms.norm(grad), (slopes[k] or typical) / slack
             figures = length, *self._gain_and_speed(k, grad, length, slope)
@@ -150,7 +161,9 @@ class Prober:
         gains = [response * math.fsum(group) for group in self._by_group(parts)]
         both = math.hypot(*lengths) * math.hypot(*slopes)
         overlap = sum(j * f for j, f in zip(lengths, slopes, strict=True)) / both if both else 1.0
-        return Probe(math.hypot(*lengths), overlap, math.fsum(speeds), gains)
+        along, square = self._mean(sample.products(self._objective_sample))
+        resistance = -along / square if 0 < square < math.inf else math.nan
+        return Probe(math.hypot(*lengths), overlap, math.fsum(speeds), gains, resistance)
 
     def _gain_and_speed(
         self, k: int, grad: Tensor, length: Tensor, slope: float

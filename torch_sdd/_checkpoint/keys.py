@@ -57,8 +57,11 @@ FIELDS: dict[type, dict[str, Any]] = {
     },
     pi.Shared: {
         **_as_named("loss_gradient peak_loss_gradient loss_shares overlap", within="scales"),
-        **_as_named("length latest_length longest surge", within="scales"),
-        **_as_named("gain gain_shares top_speed", within="scales"),
+        "length": "scales.jacobian_norm",
+        "latest_length": "scales.latest_jacobian_norm",
+        "longest": "scales.peak_jacobian_norm",
+        "gain": "scales.plant_gain",
+        **_as_named("surge gain_shares top_speed disturbance", within="scales"),
         **_as_named("stiffest violated_at started_at probed_at next_probe", within="scales"),
         **_as_named("sizes measured queue next_at", within="survey"),
         **_as_named("ceiling throttle speed is_released", within="governor"),

@@ -3,15 +3,23 @@
     λ = a + μ + ρ ĥ        the force, which is the weight on ∇h
     a ← a + γρ h           the integral term, or anchor
 
-μ follows the dual rule. A step passes through these stages:
+h holds the constraints' values, which should be 0, or at most 0, or within a *band* of each other.
+μ is the paper's dual. At rest it only takes a fixed share off ρ, and what is left is the *net* ρ.
+A reading has `kinds` if it holds some rows of an indexed constraint.
+A step passes through these stages, some of which are paced by timetable.py:
 
+    outliers      `admit`                A reading far beyond all others is cut.
     scales        scales.py, survey.py   Probes find the units of f and h, so that none is assumed.
-    filter        `_filtered`            ĥ leans on earlier batches as far as h is noisy.
+    disturbance   disturbance.py         They also find how hard batches push h, and so how much
+                                         correcting is worth its noise.
+    filter        `_filtered`, `_act`    ĥ leans on earlier batches as far as h is noisy.
     gains         gains.py               ρ and γ are as high as stability and noise allow.
+    margin        gains.py               A bound that is read from few rows is aimed inside.
     saturation    `_act`                 One wild reading cannot throw the weights far.
     anti-windup   `_act`, windup.py      The anchor cannot run away from a violation that lasts.
     governor      governor.py            The first approach is no faster than it can stop.
     price         `_priced`              What is reported is the force's long average.
+    spreading     `_spread_over_steps`   A component that is seldom read pushes harder when it is.
     gradient      gradient.py            A large force does not upset the base optimizer.
 """
 
@@ -24,7 +32,7 @@ from torch_sdd._autodiff.probe import Probes, Request
 from torch_sdd._constraints.layout import Reading
 from torch_sdd._duals.controller import Clock, Controller, Duals, State
 from torch_sdd._duals.pi import constants, governor, scales, windup
-from torch_sdd._duals.pi.constants import REVIEW, Constants
+from torch_sdd._duals.pi.constants import FIRST_REVIEWS, REVIEW, Constants
 from torch_sdd._duals.pi.gains import Review
 from torch_sdd._duals.pi.state import (
     TINY,
@@ -100,7 +108,7 @@ class Automatic(Controller[Components, Shared]):
         if found.started_at is None:
             return False
         has_news = found.probed_at == clock.step or reading.kinds is not None
-        return has_news or clock.step < found.started_at + REVIEW or clock.step % REVIEW == 0
+        return has_news or clock.step < found.started_at + FIRST_REVIEWS or clock.step % REVIEW == 0
 
     def _reviewed(self, state: State, reading: Reading, clock: Clock) -> tuple[Components, Shared]:
         own, shared, history = state
@@ -112,7 +120,9 @@ class Automatic(Controller[Components, Shared]):
             return own._replace(gains=review.with_rho(own, net_rho)), shared
         if timetable.approach_left and shared.scales.probed_at == clock.step:
             own, shared = windup.after_surge(own, shared, reading)
-        if not shared.scales.length:  # A survey has changed the units, and no probe has followed.
+        if (
+            not shared.scales.jacobian_norm
+        ):  # A survey has changed the units, and no probe has followed.
             return own, shared
         return review.from_probes(own, shared)
 
@@ -143,13 +153,14 @@ class Automatic(Controller[Components, Shared]):
         if self.anchored:
             rate = gains.integral if rows.share is None else rows.share * gains.integral
             rate = rate / np.maximum(load / gains.windup_limit, 1.0)
-            # Unseen components stay in at a rate of 0, because a band's anchors must add up to 0.
+            # A band pulls its ends together, so its anchors add up to 0. To keep that, unseen
+            # components stay in, at a rate of 0.
             rate = np.maximum(rate, TINY)
             anchor = region.force(anchor + rate * (reading.value + gains.margin), rate, rows.known)
 
         if not shared.governor.is_released:
             force = governor.limited(force, shared, reading)
-            anchor = governor.limited(anchor, shared, reading)
+            anchor = governor.limited(anchor, shared, reading)  # Or it would wind up meanwhile.
             proportional = force - offset
         dual = self.rule._update_from(own.dual, proportional, gains.rho, error)
         recent_force, price = self._priced(own, force)
@@ -165,7 +176,7 @@ class Automatic(Controller[Components, Shared]):
 
     def _priced(self, own: Components, force: Array) -> tuple[Array, Array]:
         """The short and the long average of the force."""
-        weight = np.maximum(own.gains.present_weight, self.tuned.integral)
+        weight = np.maximum(own.gains.present_weight, self.tuned.least_recent)
         recent_force = own.recent_force + weight * (force - own.recent_force)
         return recent_force, own.price + own.gains.price_rate * (force - own.price)
 
@@ -195,7 +206,7 @@ class Automatic(Controller[Components, Shared]):
         return scales.request(state.shared, state.history, reading, error, clock, self.tuned)
 
     def calibrate(self, state: State, reading: Reading, probes: Probes, clock: Clock) -> Shared:
-        return scales.calibrate(probes, clock, self.tuned)
+        return scales.calibrate(probes, state.components.anchor, reading, clock, self.tuned)
 
     def begin(self, step: int, earlier: Duals | None) -> Shared:
         if not self.probes:
@@ -205,6 +216,7 @@ class Automatic(Controller[Components, Shared]):
         return Shared()
 
     def grown(self, shared: Shared) -> Shared:
+        """A constraint has joined, so only what was measured of the loss still holds."""
         if not self.probes:
             return shared
         found = shared.scales
@@ -251,7 +263,7 @@ def _spread_over_steps(force: Array, state: State, reading: Reading) -> Array:
     means = state.history.means
     if reading.weight is not None:
         force = force * ratio(reading.weight, means.weight)
-    if reading.stale is not None:
+    if reading.stale is not None:  # A repeated reading is no news, and keeps the force that was.
         force = reading.where_seen(force, state.components.recent_force * np.sign(reading.stale))
-    force = force * (means.interval / means.pushes)
-    return force if reading.kinds is None else force / reading.coverage
+    force = force * (means.interval / means.pushes)  # It acts in `pushes` of `interval` steps.
+    return force / reading.coverage if reading.kinds is not None else force

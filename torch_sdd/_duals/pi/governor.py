@@ -6,7 +6,7 @@ momentum carries h on after the force has gone. Where that cannot be undone, as 
 the model is lost. So the force gets a ceiling, set by the speed at which the violation closes:
 
     slower than the pace     the ceiling rises, unless the base is near its top speed already
-    faster than the pace     the force is cut for this step
+    faster than the pace     the force is cut, and the anchor with it
     the violation grows      the loss resists, so the PI law is needed in full: release
 
 The governor is also released once the bound is reached or the horizon has passed. It never returns.
@@ -36,8 +36,9 @@ def governed(
 ) -> Governor:
     """The governor after this reading."""
     governor, scales = shared.governor, shared.scales
-    # A speed can be seen only in components that are read in nearly every step.
-    if reading.kinds is not None or history.means.interval.min() >= 2 or timetable.elapsed > 1:
+    # A speed can be seen only in components that are read in most steps.
+    is_seldom = history.means.interval.min() >= 2
+    if reading.kinds is not None or is_seldom or timetable.elapsed > 1:
         return RELEASED
     size = shared.survey.sizes_in(reading)
     error = active_error(own, own.filtered.fast, reading) / size
@@ -56,7 +57,7 @@ def governed(
     pace = violation / (tuned.pace * timetable.horizon + tuned.coasting * coasting_steps)
     if sure_speed < -tuned.setback * pace:
         return RELEASED
-    if scales.started_at is None or not scales.length:
+    if scales.started_at is None or not scales.jacobian_norm:
         return Governor(speed=speed)
 
     ceiling = governor.ceiling or tuned.first_ceiling * scales.balancing_force

@@ -8,7 +8,7 @@ hard early push would then slow the loss for the whole of a fine-tune. So `ramp`
 gradients short, and lets them grow to their full length over the horizon.
 
 Neither moves a resting point, unless something else pulls on the weights and is not scaled with
-the gradient. So both are off with a prox, and `ramp` is off with coupled weight decay.
+the gradient. So neither is used with a prox, nor `ramp` with coupled weight decay.
 """
 
 import math

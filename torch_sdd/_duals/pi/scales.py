@@ -12,8 +12,8 @@ from torch_sdd._autodiff.probe import Probe, Probes, Request
 from torch_sdd._constraints.layout import Reading
 from torch_sdd._duals.controller import Clock
 from torch_sdd._duals.history import History
-from torch_sdd._duals.pi import survey, timetable
-from torch_sdd._duals.pi.constants import BACKOFF, LONGEST_WAIT, Constants
+from torch_sdd._duals.pi import disturbance, survey, timetable
+from torch_sdd._duals.pi.constants import LONGEST_WAIT, PROBE_BACKOFF, RETRY_SHARE, Constants
 from torch_sdd._duals.pi.state import Effort, Scales, Shared
 from torch_sdd._host import Array
 
@@ -53,7 +53,9 @@ def request(
     return Request(directions, objective=True, shared=shared, slack=tuned.gentlest_push)
 
 
-def calibrate(probes: Probes, clock: Clock, tuned: Constants) -> Shared:
+def calibrate(
+    probes: Probes, anchor: Array, reading: Reading, clock: Clock, tuned: Constants
+) -> Shared:
     """The shared state, with what the passes found."""
     asked = probes.request
     shared: Shared = asked.shared
@@ -62,14 +64,19 @@ def calibrate(probes: Probes, clock: Clock, tuned: Constants) -> Shared:
         return shared._replace(scales=scales, survey=survey.recorded(shared.survey, probes))
     if asked.directions:
         gains = [float(np.dot(probe.gains, clock.peaks)) for probe in probes.found]
-        best = int(np.argmax(gains))
+        best = int(np.argmax(np.nan_to_num(gains, nan=0.0, posinf=0.0)))
         if scales.stiffest is not None:
             scales = scales._replace(stiffest=asked.directions[best])
-        if 0 < probes.found[best].length < math.inf and 0 < gains[best] < math.inf:
-            scales = _rescheduled(scales, probes.found[best], clock, tuned)
-            scales = _with_constraints(scales, probes.found[best], tuned)
+        probe = probes.found[best]
+        if 0 < probe.length < math.inf and 0 < gains[best] < math.inf:
+            scales = _rescheduled(scales, probe, clock, tuned)
+            scales = _with_constraints(scales, probe, tuned)
+            if shared.scales.started_at is not None:
+                size = shared.survey.sizes_in(reading, float)
+                direction = asked.directions[best] * size
+                scales = disturbance.measured(scales, probe, direction, anchor * size, tuned)
         else:
-            wait = 1 + min(scales.age(clock.step) // BACKOFF, LONGEST_WAIT)
+            wait = min(1 + int(RETRY_SHARE * scales.age(clock.step)), LONGEST_WAIT)
             scales = scales._replace(next_probe=clock.step + wait)
     return shared._replace(scales=scales)
 
@@ -88,14 +95,16 @@ def _with_loss(scales: Scales, probes: Probes, tuned: Constants) -> Scales:
 
 
 def _with_constraints(scales: Scales, probe: Probe, tuned: Constants) -> Scales:
-    length, gain = _blend(scales.length, probe.length, tuned), math.fsum(probe.gains)
-    if 0 < tuned.steep * scales.longest < probe.length:
-        scales = scales._replace(surge=probe.length / scales.longest, longest=probe.length)
+    length, gain = _blend(scales.jacobian_norm, probe.length, tuned), math.fsum(probe.gains)
+    if 0 < tuned.surge * scales.peak_jacobian_norm < probe.length:
+        scales = scales._replace(
+            surge=probe.length / scales.peak_jacobian_norm, peak_jacobian_norm=probe.length
+        )
     return scales._replace(
-        length=length,
-        latest_length=probe.length,
-        longest=max(scales.longest, length),
-        gain=_blend(scales.gain, gain, tuned),
+        jacobian_norm=length,
+        latest_jacobian_norm=probe.length,
+        peak_jacobian_norm=max(scales.peak_jacobian_norm, length),
+        plant_gain=_blend(scales.plant_gain, gain, tuned),
         gain_shares=tuple(part / gain for part in probe.gains),
         top_speed=probe.top_speed,
         overlap=_blend(scales.overlap, max(probe.overlap, tuned.least_overlap), tuned),
@@ -108,12 +117,12 @@ def _rescheduled(scales: Scales, probe: Probe, clock: Clock, tuned: Constants) -
     Where a constraint is flat, any force that matters is huge, and a moment later far too big.
     """
     age = scales.age(clock.step)
-    wait = (BACKOFF - 1) * age
+    wait = (PROBE_BACKOFF - 1) * age
     if scales.started_at is None:
-        may_wait = age < tuned.approach_share * timetable.horizon(0, clock, tuned)
-        if may_wait and not scales.latest_length:
+        may_wait = age < tuned.longest_delay * timetable.horizon(0, clock, tuned)
+        if may_wait and not scales.latest_jacobian_norm:
             wait = 1
-        elif may_wait and probe.length > tuned.steep * scales.latest_length:
+        elif may_wait and probe.length > tuned.steep * scales.latest_jacobian_norm:
             wait = age
         else:
             scales = scales._replace(started_at=clock.step)
@@ -124,16 +133,18 @@ def _blend(old: float, new: float, tuned: Constants) -> float:
     """A running geometric mean, which believes a steep rise at once."""
     if not old:
         return new
-    return max(old ** (1 - tuned.blend) * new**tuned.blend, new / tuned.steep)
+    return max(old ** (1 - tuned.blend) * new**tuned.blend, new / tuned.blend_lag)
 
 
 def _resized(shared: Shared, sizes: Array | None, tuned: Constants) -> Shared:
     """`shared` with these sizes, and without what was measured in very different ones."""
     before = 1.0 if shared.survey.sizes is None else shared.survey.sizes
     after = 1.0 if sizes is None else sizes
-    if np.max(abs(np.log(after / before))) > math.log(tuned.alike):
+    if np.max(abs(np.log(after / before))) > math.log(tuned.resize):
         shared = shared._replace(
-            scales=shared.scales._replace(length=0.0, latest_length=0.0, longest=0.0, gain=0.0),
+            scales=shared.scales._replace(
+                jacobian_norm=0.0, latest_jacobian_norm=0.0, peak_jacobian_norm=0.0, plant_gain=0.0
+            ),
             governor=shared.governor._replace(ceiling=0.0),
             effort=Effort(),
         )

@@ -51,14 +51,16 @@ class Scales(NamedTuple):
     loss_gradient: float = 0.0  # |∇f|.
     peak_loss_gradient: float = 0.0
     loss_shares: tuple[float, ...] = ()  # Each parameter group's |∇f|, over the whole's.
-    length: float = 0.0  # |J| of all components together; 0 until a probe has found it.
-    latest_length: float = 0.0  # The same, at the last probe alone.
-    longest: float = 0.0
+    jacobian_norm: float = 0.0  # |J| of all components together; 0 until a probe has found it.
+    latest_jacobian_norm: float = 0.0  # The same, at the last probe alone.
+    peak_jacobian_norm: float = 0.0
     surge: float = 1.0  # How many times longer than ever the last probe found J, if it was by far.
-    gain: float = 0.0  # How far h moves in a step under a unit force, at a learning rate of 1.
+    plant_gain: float = 0.0  # How far a unit force moves h in a step, at a learning rate of 1.
     gain_shares: tuple[float, ...] = ()  # Each parameter group's share of that.
     top_speed: float = 0.0  # The most that an adaptive base can move h by, at that rate.
-    overlap: float = 1.0  # The share of |∇f| that lies in the same parameter tensors as J.
+    # The share of |∇f| that lies in the same parameter tensors as J. Probes pull it down from 1.
+    overlap: float = 1.0
+    disturbance: float = math.nan  # D, as a share of the force scale; NaN until it is measured.
     stiffest: Array | None = None  # The direction with the largest gain so far, where one is kept.
     violated_at: int | None = None  # The step at which a constraint was first violated.
     started_at: int | None = None  # The step at which the force came on; None while it is off.
@@ -68,12 +70,12 @@ class Scales(NamedTuple):
     @property
     def balancing_force(self) -> float:
         """u: the force that pushes as hard as the loss. A loss with no gradient counts as 1."""
-        return (self.loss_gradient or 1.0) * self.overlap / self.length
+        return (self.loss_gradient or 1.0) * self.overlap / self.jacobian_norm
 
     @property
     def peak_balancing_force(self) -> float:
         """u, against the loss at its steepest."""
-        return (self.peak_loss_gradient or 1.0) * self.overlap / self.length
+        return (self.peak_loss_gradient or 1.0) * self.overlap / self.jacobian_norm
 
     def age(self, step: int) -> int:
         return step - (self.violated_at or 0)

@@ -12,7 +12,7 @@ import numpy as np
 from torch_sdd._autodiff.probe import Probes, Request
 from torch_sdd._constraints.layout import Reading
 from torch_sdd._duals.history import History
-from torch_sdd._duals.pi.constants import BACKOFF, PASSES, SURVEYED, Constants
+from torch_sdd._duals.pi.constants import PASSES, SURVEY_BACKOFF, SURVEYED, Constants
 from torch_sdd._duals.pi.state import Shared, Survey
 from torch_sdd._host import Array
 
@@ -32,7 +32,7 @@ def planned(shared: Shared, motion: Array, step: int, tuned: Constants) -> Share
     """`shared` with a new survey queued, if one is due."""
     if step < shared.survey.next_at:
         return shared
-    next_at = step + (BACKOFF**2 - 1) * max(shared.scales.age(step), 1)
+    next_at = step + (SURVEY_BACKOFF - 1) * max(shared.scales.age(step), 1)
     queue = _worth_measuring(motion, tuned)
     return shared._replace(survey=shared.survey._replace(queue=queue, next_at=next_at))
 
@@ -69,12 +69,13 @@ def sizes(shared: Shared, motion: Array, step: int, tuned: Constants) -> Array |
     kinds, lengths = map(np.array, zip(*shared.survey.measured, strict=True))
     if len(motion) <= SURVEYED:
         logs, scatter = _agreed(kinds, lengths, motion), math.log(tuned.scatter)
-    elif shared.scales.age(step) <= BACKOFF**2:
-        logs, scatter = _extrapolated(kinds, lengths, motion), math.log(tuned.alike)
+    elif shared.scales.age(step) <= tuned.motion_steps:
+        logs, scatter = _extrapolated(kinds, lengths, motion), math.log(tuned.motion_scatter)
     else:
         return shared.survey.sizes  # By now, motion tells more of the control than of the units.
     # Components in the same units scatter too, and equal penalties suit them best. So each
-    # logarithm is shrunk by the share of the variance that such scatter explains.
+    # logarithm is shrunk by the share of the variance that such scatter explains. One that lies
+    # over two standard deviations out is judged as if it lay at two.
     logs *= np.maximum(1 - scatter**2 / np.maximum(np.mean(logs**2), logs**2 / 4), 0.0)
     return np.exp(logs) if logs.any() else None
 
@@ -88,7 +89,7 @@ def _worth_measuring(motion: Array, tuned: Constants) -> tuple[int, ...]:
     if len(motion) <= SURVEYED:
         return tuple(range(len(motion)))
     oddest = np.argsort(-abs(motion), kind="stable")[: SURVEYED - 1]
-    odd = [int(kind) for kind in oddest if abs(motion[kind]) > 2 * math.log(tuned.alike)]
+    odd = [int(kind) for kind in oddest if abs(motion[kind]) > math.log(tuned.odd_motion)]
     typical = np.argmin(np.where(motion == 0, math.inf, abs(motion)))
     return (int(typical), *odd) if odd else ()
 
@@ -104,7 +105,7 @@ def _agreed(kinds: Array, lengths: Array, motion: Array) -> Array:
 def _extrapolated(kinds: Array, lengths: Array, motion: Array) -> Array:
     """Of many kinds: motion is believed as far as it foretold the gradients that were measured."""
     moved = motion[kinds]
-    measured = lengths - lengths[0] + moved[0]  # The first is the typical one.
+    measured = lengths - lengths[0] + moved[0]  # The typical one was queued first.
     trust = np.clip(measured.dot(moved) / moved.dot(moved), 0.0, 1.0) if moved.any() else 0.0
     logs = trust * motion
     logs[kinds] = measured

@@ -29,13 +29,13 @@ def unwound(
     """
     scales, size, anchor = shared.scales, shared.survey.sizes_in(reading), own.anchor
     peak_violation = max(shared.effort.peak_violation, violation)
-    natural_force = (scales.peak_loss_gradient or 1.0) / scales.longest
+    natural_force = (scales.peak_loss_gradient or 1.0) / scales.peak_jacobian_norm
     most_force = tuned.effort * natural_force * (peak_violation + TINY) / (violation + TINY)
     if is_spent := float(abs(anchor * size).max()) > most_force:
         anchor = anchor.clip(-most_force / size, most_force / size)
-    # A distance never turns negative, so nothing else would stop its anchor growing.
-    if np.count_nonzero(is_distance := reading.region.is_of(Vanishing, len(anchor))):
-        most = tuned.distance_force * scales.balancing_force * reading.coverage / size
-        anchor = anchor - is_distance * np.maximum(anchor - most, 0.0)
+    # The h of `ForAll(Equality)` is never negative, so nothing else would stop its anchor.
+    if np.count_nonzero(is_vanishing := reading.region.is_of(Vanishing, len(anchor))):
+        most = tuned.vanishing_force * scales.balancing_force * reading.coverage / size
+        anchor = anchor - is_vanishing * np.maximum(anchor - most, 0.0)
     shared = shared._replace(effort=Effort(peak_violation, is_spent))
     return own._replace(anchor=anchor), shared, most_force
