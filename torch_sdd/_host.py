@@ -89,6 +89,11 @@ def is_finite(array: Array) -> bool:
     return everywhere(np.isfinite(array))
 
 
+def clipped(array: Array, low: Array | float, high: Array | float) -> Array:
+    """`np.clip`, without the checks that double its cost."""
+    return np.minimum(np.maximum(array, low), high)
+
+
 def ratio(total: Array, weight: Array) -> Array:
     """total / weight, and 0 where the weight is 0."""
     if everywhere(weight):

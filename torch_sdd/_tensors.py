@@ -40,6 +40,14 @@ def dense_gradient(param: Tensor) -> Tensor:
     return param.grad.to_dense() if param.grad.is_sparse else param.grad
 
 
+def coalesce_gradients(groups: Iterable[Group]) -> None:
+    """Add up the entries that a sparse gradient has for the same index."""
+    for group in groups:
+        for param in group["params"]:
+            if (grad := param.grad) is not None and grad.is_sparse:
+                param.grad = grad.coalesce()
+
+
 def lift(x: Tensor) -> Tensor:
     """`x` in float32 or better: itself if it already is."""
     return x if x.dtype in PRECISE or x.is_complex() else x.float()

@@ -12,6 +12,7 @@ from torch_sdd._compat.sharding import is_sharded, whole
 from torch_sdd._tensors import Group, trainable
 
 _LARGE = 1 << 16
+_SAMPLED = 1 << 14  # The elements of a large idle tensor that give a lower bound on its norm.
 _FEW = 1 << 18  # On the CPU, copying this many elements costs less than a call for each tensor.
 
 
@@ -24,7 +25,8 @@ class Lengths:
 
     def __init__(self, groups: Sequence[Group], with_weights: bool) -> None:
         self.parts = [of_gradients(group["params"]) for group in groups]
-        self._weights = _together(_cheap_to_read(trainable(groups))) if with_weights else []
+        self._params = trainable(groups) if with_weights else []
+        self._weights = _together(list(map(_cheap_to_read, self._params))) if with_weights else []
         self._numbers: list[float] | None = None  # The parts, and then the weights'.
 
     @property
@@ -39,9 +41,15 @@ class Lengths:
 
     @property
     def least_weights(self) -> float:
-        """The norm of the weights, if `with_weights`; or less, where a gradient is not dense."""
+        """The norm of the weights, if `with_weights`; or less, if that is much cheaper to tell."""
         numbers = self._read()
         return math.hypot(*numbers[len(numbers) - len(self._weights) :])
+
+    def weights(self) -> float:
+        """That norm in full, which for a large sparse embedding takes a pass and a read."""
+        if not any(map(_is_large_and_idle, self._params)):
+            return self.least_weights
+        return float(total(norms([p.detach() for p in self._params])))
 
     def _read(self) -> list[float]:
         if self._numbers is None:
@@ -49,16 +57,17 @@ class Lengths:
         return self._numbers
 
 
-def _cheap_to_read(params: Sequence[Tensor]) -> list[Tensor]:
-    """Of an embedding that a step hardly touches, only the first rows."""
-    found = []
-    for param in params:
-        weights = param.detach()
-        is_touched = param.grad is not None and not param.grad.is_sparse
-        if not (is_touched or is_sharded(param)) and param.numel() > _LARGE:
-            weights = weights[: len(weights) * _LARGE // weights.numel()]
-        found.append(weights)
-    return found
+def _is_large_and_idle(param: Tensor) -> bool:
+    """Whether reading all of it could cost far more than the step, which touches few rows."""
+    is_idle = param.grad is None or param.grad.is_sparse
+    return is_idle and param.numel() > _LARGE and not is_sharded(param)
+
+
+def _cheap_to_read(param: Tensor) -> Tensor:
+    weights = param.detach()
+    if _is_large_and_idle(param):
+        return weights[: max(len(weights) * _SAMPLED // weights.numel(), 1)]
+    return weights
 
 
 def of_gradients(params: Sequence[Tensor]) -> list[Tensor]:

@@ -51,7 +51,7 @@ class Mark:
         for generation in range(len(gc.get_count())):
             found = [x for x in gc.get_objects(generation) if type(x) is Tensor or x is self]
             for tensor in found:
-                if tensor is not self and tensor.retains_grad:
+                if isinstance(tensor, Tensor) and tensor.retains_grad:
                     swap(stack, tensor, grad=None)
             if any(x is self for x in found):
                 return

@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
+from torch_sdd import _tensors
 from torch_sdd._checkpoint.schema import Kind
 from torch_sdd._constraints.constraint import Constraint, measure
 from torch_sdd._finish.audit.untouched import untouched
 from torch_sdd._step.lagrangian import Lagrangian
 
 
-def shapes_of(base: Optimizer) -> list[list[tuple[int, ...]]]:
-    return [[tuple(p.shape) for p in group["params"]] for group in base.param_groups]
+def shapes_of(base: Optimizer) -> list[list[tuple[int, ...] | None]]:
+    return list(map(_tensors.shapes, base.param_groups))
 
 
 def kinds_of(lagrangian: Lagrangian) -> dict[str, Kind]:
@@ -52,7 +53,7 @@ def check_base(base: Optimizer, checkpoint: dict[str, Any], payload: Mapping[str
             buffers = [entry.get(field) for field in ("exp_avg", "momentum_buffer", "square_avg")]
             found = [tuple(buffer.shape) for buffer in buffers if buffer is not None]
             for other in [payload["shapes"][index][position]] if payload else found:
-                if other != shape:
+                if None not in (other, shape) and other != shape:
                     raise ValueError(
                         f"parameter {position} of group {index} has shape {other} in the "
                         f"checkpoint and {shape} here. Build the same model before loading."

@@ -53,7 +53,7 @@ class Payload(TypedDict):
     """
 
     base: str
-    shapes: list[list[tuple[int, ...]]]
+    shapes: list[list[tuple[int, ...] | None]]  # None for a lazy module that has yet to run.
     steps: int
     skipped: int
     placeholder: bool

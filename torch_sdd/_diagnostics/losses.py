@@ -4,28 +4,26 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
 _SIGMAS = 3.0
 _SHARE = 0.05  # A smaller rise is of no account, however sure.
 
 
 class Losses:
-    """Means over windows of steps. Only `close_window` reads from the device."""
+    """Means over windows of steps."""
 
     def __init__(self) -> None:
-        self._open: list[Tensor] = []
+        self._open: list[float] = []
         self._windows: list[tuple[float, int]] = []  # The lowest, and the last: mean and count.
         self._noise = 0.0  # The standard deviation of one batch's loss.
 
-    def note(self, losses: Sequence[Tensor]) -> None:
+    def note(self, losses: Sequence[float]) -> None:
         self._open += losses
 
     def close_window(self) -> None:
         if not self._open:
             return
-        values = np.array(torch.stack([loss.reshape(()) for loss in self._open]).tolist())
+        values = np.array(self._open)
         self._open = []
         if len(values) > 1:  # Differences leave a trend out.
             self._noise = math.sqrt(np.mean(np.diff(values) ** 2) / 2)

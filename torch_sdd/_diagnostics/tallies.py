@@ -30,7 +30,9 @@ class Tally(NamedTuple):
     def of(cls, measurement: Measurement) -> "Tally":
         if (rows := measurement.rows) is None:
             return cls(measurement.weight)
-        return cls(None, rows.groups, rows.bins, rows.decisions, rows.labels)
+        # They may be the user's own tensor, which the next batch of a CUDA graph is written into.
+        labels = None if rows.labels is None else rows.labels.clone()
+        return cls(None, rows.groups, rows.bins, rows.decisions, labels)
 
 
 class _Streak(NamedTuple):

@@ -11,7 +11,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from torch_sdd import _checks
 from torch_sdd._constraints.constraint import Constraint
@@ -259,7 +258,7 @@ class Watchdog:
         self._reviewed_at, self._losses = -INTERVAL, Losses()
         self._has_inequality = any(not isinstance(c._region, Zero) for c in constraints.values())
 
-    def note(self, tallies: Mapping[str, Tally], losses: Sequence[Tensor], clock: Clock) -> None:
+    def note(self, tallies: Mapping[str, Tally], losses: Sequence[float], clock: Clock) -> None:
         """Take in the step that was taken at `clock`."""
         for name, tally in tallies.items():
             self._watches[name].tallies.recent.append(tally)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_sdd._constraints.layout import Reading
-from torch_sdd._host import Array, ratio
+from torch_sdd._host import Array, clipped, ratio
 
 MEMORY = 100  # The readings that the means look back over, once there have been enough.
 _YOUTH = 5  # Until then they look back over one in this many, and so forget the start.
@@ -98,7 +98,7 @@ class History(NamedTuple):
         A change that was noise is undone by the next one, on average by half. Motion goes on.
         """
         share = ratio(-2 * self.means.autocovariance, self.means.variation)
-        return np.minimum(np.maximum(share, 0.0), 1.0)
+        return clipped(share, 0.0, 1.0)
 
     @property
     def standard_error(self) -> Array:

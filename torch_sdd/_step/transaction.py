@@ -32,7 +32,7 @@ from torch_sdd._step.evaluation import Closure, Evaluation, FullBatch
 from torch_sdd._step.guard import Guard, NonFinite
 from torch_sdd._step.lagrangian import Lagrangian
 from torch_sdd._step.pending import Batch
-from torch_sdd._tensors import outside_inference_mode, trainable
+from torch_sdd._tensors import coalesce_gradients, outside_inference_mode, trainable
 
 
 class Transaction:
@@ -154,10 +154,13 @@ class Transaction:
 
     def _check_gradients(self, batches: list[Batch]) -> norms.Lengths:
         """Stop at a batch that is not finite. Returns the gradients' norms."""
+        if self.lagrangian.is_adaptive:  # Both the norm and such a base need this, so do it once.
+            coalesce_gradients(self.base.param_groups)
         lengths = norms.Lengths(self.base.param_groups, with_weights=self._may_clip)
         self.guard.check(batches, lengths)
         if self._may_clip:
-            gradient.clip(self.base, lengths.parts, batches[-1].proposals.values())
+            clock = self.lagrangian.clock(self.lagrangian.pace_now())
+            gradient.clip(self.base, lengths, batches[-1].proposals.values(), clock)
         return lengths
 
     def _take(
@@ -173,7 +176,7 @@ class Transaction:
         # Only the potential needs g(x), and without the loss there is no potential.
         regulariser = self.sweep.regulariser() if losses and not self.sweep.is_plain else []
         if self.sweep.is_plain:
-            gradient.ramp(self.base, lengths.parts, lengths.total, proposals.values(), clock)
+            gradient.ramp(self.base, lengths, proposals.values(), clock)
         watched = motion.watch(self.base) if self._watches_base else None
 
         lagrangian.duals_held = True
@@ -190,11 +193,7 @@ class Transaction:
         self.guard.streak = lagrangian.idle_closures = 0
         self.latest = Record(losses, [*proposals.values()], regulariser, stationarity)
         lagrangian.bypass.after_step(evaluation is None or evaluation.runs == 1)
-        self.watchdog.note(
-            batches[-1].tallies,
-            [torch.tensor(x) for x in losses] if self.watchdog._has_inequality else [],
-            clock,
-        )
+        self.watchdog.note(batches[-1].tallies, losses, clock)
 
     def _move(
         self, proposals: dict[Pack, Proposal], lengths: Stationarity, evaluation: Evaluation | None

@@ -44,7 +44,7 @@ from torch_sdd._duals.pi.state import (
     active_error,
 )
 from torch_sdd._duals.pi.timetable import Timetable
-from torch_sdd._host import Array, norm, ratio
+from torch_sdd._host import Array, clipped, everywhere, norm, ratio
 
 
 class _Rows(NamedTuple):
@@ -79,14 +79,18 @@ class Automatic(Controller[Components, Shared]):
             rows = _Rows(ratio(reading.weight, history.means.weight), history.count > 0)
         earlier = own.filtered.fast
         own = own._replace(filtered=self._filtered(state, reading, rows))
-        if self._is_review_due(shared.scales, reading, clock):
-            own, shared = self._reviewed(State(own, shared, history), reading, clock)
-        if not shared.governor.is_released and shared.scales.violated_at is not None:
+        is_reviewed = self._is_review_due(shared.scales, reading, clock)
+        is_governed = not shared.governor.is_released and shared.scales.violated_at is not None
+        is_fading = self._is_fading(own, shared.scales)
+        if is_reviewed or is_governed or is_fading:
             timetable = Timetable.of(shared.scales, clock, self.tuned)
-            governed = governor.governed(own, shared, history, reading, timetable, self.tuned)
-            shared = shared._replace(governor=governed)
-        if self.probes and not self.anchored and shared.scales.started_at is not None:
-            own = self._faded(own, shared, clock)
+            if is_reviewed:
+                own, shared = self._reviewed(State(own, shared, history), reading, clock, timetable)
+            if is_governed:
+                governed = governor.governed(own, shared, history, reading, timetable, self.tuned)
+                shared = shared._replace(governor=governed)
+            if is_fading:
+                own = self._faded(own, timetable)
         if shared.scales.started_at is None:
             force = own.recent_force
         else:
@@ -110,9 +114,15 @@ class Automatic(Controller[Components, Shared]):
         has_news = found.probed_at == clock.step or reading.kinds is not None
         return has_news or clock.step < found.started_at + FIRST_REVIEWS or clock.step % REVIEW == 0
 
-    def _reviewed(self, state: State, reading: Reading, clock: Clock) -> tuple[Components, Shared]:
+    def _is_fading(self, own: Components, found: Scales) -> bool:
+        if self.anchored or not self.probes or found.started_at is None:
+            return False
+        return not everywhere(own.anchor == 0)
+
+    def _reviewed(
+        self, state: State, reading: Reading, clock: Clock, timetable: Timetable
+    ) -> tuple[Components, Shared]:
         own, shared, history = state
-        timetable = Timetable.of(shared.scales, clock, self.tuned)
         net_share = self.rule._net_share()
         review = Review(history, reading, clock, timetable, self.tuned, self.smoothed, net_share)
         if not self.probes:
@@ -120,15 +130,12 @@ class Automatic(Controller[Components, Shared]):
             return own._replace(gains=review.with_rho(own, net_rho)), shared
         if timetable.approach_left and shared.scales.probed_at == clock.step:
             own, shared = windup.after_surge(own, shared, reading)
-        if (
-            not shared.scales.jacobian_norm
-        ):  # A survey has changed the units, and no probe has followed.
-            return own, shared
+        if not shared.scales.jacobian_norm:
+            return own, shared  # A survey has changed the units, and no probe has followed.
         return review.from_probes(own, shared)
 
-    def _faded(self, own: Components, shared: Shared, clock: Clock) -> Components:
+    def _faded(self, own: Components, timetable: Timetable) -> Components:
         """Without an anchor, the force that a checkpoint brought gives way over the approach."""
-        timetable = Timetable.of(shared.scales, clock, self.tuned)
         steps_left = timetable.approach_left * self.tuned.approach_share * timetable.horizon
         return own._replace(anchor=own.anchor * (steps_left / (steps_left + 1)))
 
@@ -195,9 +202,9 @@ class Automatic(Controller[Components, Shared]):
 
     def admit(self, own: Components, reading: Reading) -> Reading:
         limit = own.gains.outlier_limit
-        if np.count_nonzero(abs(reading.value) > limit):
-            return replace(reading, value=reading.value.clip(-limit, limit))
-        return reading
+        if everywhere(abs(reading.value) <= limit):
+            return reading
+        return replace(reading, value=clipped(reading.value, -limit, limit))
 
     def request(self, state: State, reading: Reading, clock: Clock) -> Request | None:
         if clock.step < state.shared.scales.next_probe or not (self.probes and clock.peak_lr):

@@ -11,12 +11,10 @@ match would cost the loss. So the measured D takes over from a fixed guess as th
 
 import math
 
-import numpy as np
-
 from torch_sdd._autodiff.probe import Probe
 from torch_sdd._duals.pi.constants import Constants
 from torch_sdd._duals.pi.state import Scales
-from torch_sdd._host import Array, norm
+from torch_sdd._host import Array, clipped, norm
 
 
 def measured(
@@ -35,5 +33,5 @@ def measured(
 
 def corrected(guess: Array, found: Array, progress: float, tuned: Constants) -> Array:
     """A noise allowance that goes from `guess` to `found`, as `progress` goes from 0 to 1."""
-    correction = np.clip(found / guess, 1 / tuned.most_correction, tuned.most_correction)
+    correction = clipped(found / guess, 1 / tuned.most_correction, tuned.most_correction)
     return guess * correction ** (progress**2)  # Squared, so that it leaves the approach alone.

@@ -20,7 +20,7 @@ from torch_sdd._duals.pi import disturbance, windup
 from torch_sdd._duals.pi.constants import SURVEYED, Constants
 from torch_sdd._duals.pi.state import TINY, Components, Gains, Shared, active_error
 from torch_sdd._duals.pi.timetable import Timetable
-from torch_sdd._host import Array, norm, ratio
+from torch_sdd._host import Array, clipped, norm, ratio
 
 
 @dataclass
@@ -40,6 +40,7 @@ class Review:
         self.interval = history.means.interval / reading.coverage  # Steps between readings.
         self.delivered = 1 - timetable.momentum**self.interval  # Of a push, by the next reading.
         self.sigma = history.noise_level
+        self.ones = np.ones_like(self.sigma)
         # A sample's own value is exact, however it differs from one visit to the next.
         self.is_whole = reading.coverage == 1.0
         self.noise_share = history.noise_share * self.is_whole
@@ -55,7 +56,7 @@ class Review:
     def with_rho(self, own: Components, net_rho: Array) -> Gains:
         """The gains that go with this ρ, whether it is the user's or ours."""
         tuned, history = self.tuned, self.history
-        present_weight = np.ones_like(net_rho)
+        present_weight = self.ones
         if self.smoothed:
             present_weight = 1 - self.noise_share / history.means.pushes
         # A force that no longer moves the weights says little about the price.
@@ -86,15 +87,14 @@ class Review:
         # Sizes that only motion has told are rough, and each component's own σ corrects them.
         if len(sigma) > 1 and (shared.survey.sizes is None or reading.layout.kinds <= SURVEYED):
             sigma = self._pooled(sigma)
-        ones = np.ones_like(fast)
-        balance = ones * scales.balancing_force * reading.coverage
+        balance = self.ones * scales.balancing_force * reading.coverage
         headroom = self._headroom()
         stability = headroom * self._stability()
         for_stability = self._response(gain, anchor_length / balance) / stability
         allowance = self._noise_allowance(fast, persistence)
-        if not math.isnan(scales.disturbance):
+        if (progress := self._progress()) and not math.isnan(scales.disturbance):
             found = self._allowance_for(scales.disturbance, persistence)
-            corrected = disturbance.corrected(allowance, found, self._progress(), tuned)
+            corrected = disturbance.corrected(allowance, found, progress, tuned)
             allowance = np.where(self.is_whole, corrected, allowance)
         for_noise = sigma / (force_scale * allowance)
         net_rho = 1 / np.maximum(for_stability + for_noise, TINY)
@@ -108,7 +108,7 @@ class Review:
             integral=headroom * gains.integral * persistence ** (tuned.exponent * self.noise_share),
             present_weight=np.maximum(gains.present_weight, 1 - bearable_lag),
             force_scale=force_scale / size,
-            windup_limit=ones * (tuned.windup * self.hurry**tuned.windup_exponent),
+            windup_limit=self.ones * (tuned.windup * self.hurry**tuned.windup_exponent),
             outlier_limit=np.where(
                 self.history.count > 0, tuned.outlier * typical, gains.outlier_limit
             ),
@@ -117,14 +117,14 @@ class Review:
 
     def _force_scale(self, shared: Shared, anchor_length: float, most_force: float) -> Array:
         """F. It follows the anchor, so that a force which is far too small grows geometrically."""
-        share = np.ones_like(self.sigma) * self.reading.coverage
+        share = self.ones * self.reading.coverage
         peak = share * shared.scales.peak_balancing_force
         balance = share * shared.scales.balancing_force
         if self.timetable.approach_left:
             balance = peak  # A loss that falls to its minimum early has yet to show its resistance.
         # Even a saturated proportional term must stay within `most_force`.
         largest = np.minimum(self.tuned.largest_scale * peak, most_force / self.tuned.saturation)
-        return np.minimum(np.maximum(balance, anchor_length), largest)
+        return clipped(balance, anchor_length, largest)
 
     def _stability(self) -> float:
         """κ. It starts low, since the first probes are of weights that are about to change."""
@@ -144,14 +144,14 @@ class Review:
             return response
         # A large force shortens an adaptive base's steps, so more ρ is stable. But more ρ makes
         # more force, so this is used only where the readings are too few to do without.
-        excess = np.minimum(np.maximum(relative_anchor, 1.0), self.tuned.most_relief) - 1
+        excess = clipped(relative_anchor, 1.0, self.tuned.most_relief) - 1
         return response / (1 + excess * (1 - 1 / (self.interval * self.hurry)))
 
     def _persistence(self, slow: Array, by_chance: Array) -> Array:
         """z: how many times the slow mean's violation exceeds what noise would leave; from 1."""
         slow = self.is_whole * slow
         z = ratio(norm(slow), norm(np.sign(slow) * by_chance * (1 + self.boost) ** 0.5))
-        return np.minimum(np.maximum(z, 1.0), self.tuned.most_persistence)
+        return clipped(z, 1.0, self.tuned.most_persistence)
 
     def _noise_allowance(self, violation: Array, persistence: Array) -> Array:
         """A guess at c. Noise is worth bearing for a lasting violation, or in a short run."""
@@ -183,7 +183,7 @@ class Review:
     def _pooled(self, sigma: Array) -> Array:
         """Like components get one σ, or the anchor would drift where their gradients cancel."""
         typical = norm(sigma) / np.maximum(np.sign(sigma).sum(), 1.0) ** 0.5
-        typical = np.clip(typical, sigma / self.tuned.alike, sigma * self.tuned.alike)
+        typical = clipped(typical, sigma / self.tuned.alike, sigma * self.tuned.alike)
         return np.where(self.history.is_even & self.is_whole, typical, sigma)
 
     def _gamma(self) -> Array:
