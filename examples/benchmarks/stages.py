@@ -29,6 +29,7 @@ STAGES = {
     "The noise term of ρ": Stage({"noise": 1e9}, "1@300"),
     "Measured disturbance": Stage({"most_correction": 1.0}, "135"),
     "Headroom without lag": Stage({"headroom": 0.0}, "161"),
+    "Holding ρ": Stage({"hold_persistence": math.inf}, "15"),
     "Urgency": Stage({"most_hurry": 1.0, "most_persistence": 1.0}, "4@300"),
     "Soft start": Stage({"soft_start": 0.0}, "122"),
     "Gain for small groups": Stage({"small_group_gain": 0.0}, "3@300"),

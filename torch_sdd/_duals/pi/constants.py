@@ -45,6 +45,7 @@ class Constants(NamedTuple):
     unhurried_steps: float = 1600.0  # A shorter run hurries, by the ratio of the two lengths.
     most_hurry: float = 10.0  # The most that a short run counts for.
     most_persistence: float = 10.0  # The most that a lasting violation counts for.
+    hold_persistence: float = 1.0  # Above this, ρ does not fall while the violation grows.
     least_rate: float = 0.02  # The share of its peak down to which the learning rate is followed.
     largest_scale: float = 30.0  # The most that F may be, in balancing forces.
     most_relief: float = 30.0  # The most that a large force is taken to shorten Adam's steps.

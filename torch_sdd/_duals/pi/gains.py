@@ -98,6 +98,9 @@ class Review:
             allowance = np.where(self.is_whole, corrected, allowance)
         for_noise = sigma / (force_scale * allowance)
         net_rho = 1 / np.maximum(for_stability + for_noise, TINY)
+        if self.timetable.approach_left and norm(fast) > norm(slow):
+            earlier = own.gains.rho * self.net_share * size**2
+            net_rho = self._held(net_rho, earlier, for_stability, persistence)
 
         gains = self.with_rho(own, np.maximum(net_rho / size**2, TINY))
         # A lag takes damping from the loop, so a fast loop must use the present reading.
@@ -114,6 +117,11 @@ class Review:
             ),
         )
         return own._replace(gains=gains), shared
+
+    def _held(self, rho: Array, earlier: Array, for_stability: Array, persistence: Array) -> Array:
+        """ρ while the violation grows. A loss that pulls away must not be met with less of it."""
+        held = np.maximum(rho, np.minimum(earlier, 1 / (for_stability + TINY)))
+        return np.where(persistence > self.tuned.hold_persistence, held, rho)
 
     def _force_scale(self, shared: Shared, anchor_length: float, most_force: float) -> Array:
         """F. It follows the anchor, so that a force which is far too small grows geometrically."""
