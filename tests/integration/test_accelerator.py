@@ -45,11 +45,11 @@ def cost_of_a_step(constraints, base, groups=2, tensors=2, dtype=torch.float32, 
 def test_the_kernels_and_transfers_that_a_step_adds(base, rho):
     plain, _ = cost_of_a_step({}, base)
     count, moves = cost_of_a_step({"mean": lambda logits: logits.mean() - 1}, base, rho=rho)
-    assert count - plain <= 16 and moves == {"reads": 2}
+    assert count - plain <= 13 and moves == {"reads": 2}
     for groups in (2, 16):
         parity = {"parity": fairness.DemographicParity(groups, 0.0)}
         count, moves = cost_of_a_step(parity, base, groups, rho=rho)
-        assert count - plain <= 41 and moves == {"reads": 2, "writes": 1}
+        assert count - plain <= 38 and moves == {"reads": 2, "writes": 1}
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])

@@ -110,21 +110,25 @@ class Groups(NamedTuple):
         return clamped
 
     def _looked_up(self, array: Any) -> Any:
-        table = {-1: 0} | {label: k + 1 for k, label in enumerate(self.labels or ())}
-        entries = array.reshape(-1).tolist()
+        table, entries = self._bins_by_label(), array.reshape(-1).tolist()
         bins = [0 if is_missing(entry) else table.get(entry, -1) for entry in entries]
         if -1 in bins:
             raise InputError(self._undeclared(entries[bins.index(-1)], True))
         return np.array(bins, dtype=np.int64).reshape(array.shape)
 
     def _matched(self, column: Tensor) -> Tensor:
+        """The bins of numeric labels, with -1 for one that was not declared."""
         whole = all(float(x).is_integer() for x in self.labels)  # type: ignore
         if not column.is_floating_point():
             column = column.long() if whole else column.float()
-        table, order = column.new_tensor(self.labels).sort()
-        at = torch.searchsorted(table, column.contiguous()).clamp(max=self.size - 1)
-        unknown = (column == -1) | column.isnan()
-        return torch.where(table[at] == column, order[at] + 1, unknown.long() - 1)
+        labels, numbers = zip(*sorted(self._bins_by_label().items()), strict=True)
+        table = column.new_tensor(labels)
+        at = torch.searchsorted(table, column.contiguous()).clamp(max=len(labels) - 1)
+        bins = at.new_tensor(numbers)[at].masked_fill(table[at] != column, -1)
+        return bins.masked_fill(column.isnan(), 0) if column.is_floating_point() else bins
+
+    def _bins_by_label(self) -> dict[Any, int]:
+        return {-1: 0} | {label: k + 1 for k, label in enumerate(self.labels or ())}
 
     def _undeclared(self, bad: Any, by_label: bool) -> str:
         if by_label:
