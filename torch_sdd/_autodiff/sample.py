@@ -1,15 +1,14 @@
 """A few entries of each gradient, from which two can be compared without holding either."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torch_sdd._autodiff.motion import sample
 from torch_sdd._compat.sharding import laid_out_like, local
-from torch_sdd._tensors import lift
 
-_ENTRIES = 8192  # About the most that are kept of one tensor.
+_ENTRIES = 8192  # About how many are kept of a large tensor.
 
 
 class GradientSample:
@@ -20,15 +19,11 @@ class GradientSample:
         self._parts: dict[int, Tensor] = {}
 
     def add(self, k: int, grad: Tensor) -> None:
-        """Take the gradient of parameter number k. Two sparse ones would not line up."""
-        if grad.is_sparse:
-            return
-        flat = local(laid_out_like(grad.detach(), self._params[k])).reshape(-1)
-        stride = len(flat) // _ENTRIES + 1
-        while math.gcd(stride, len(flat)) > 1:  # Or it would visit only some columns.
-            stride += 1
-        # Each entry stands for `stride` of them in a product.
-        self._parts[k] = lift(flat[::stride]) * stride**0.5
+        """Take the gradient of parameter number k."""
+        grad = laid_out_like(grad.detach(), self._params[k])
+        part = sample(grad, _ENTRIES)
+        if len(part):  # In a product, each entry stands for those that were passed over.
+            self._parts[k] = part * max(local(grad).numel() / len(part), 1.0) ** 0.5
 
     def products(self, other: "GradientSample") -> list[float]:
         """Estimates of <self, other> and <self, self>, in one read from the device."""
@@ -41,4 +36,4 @@ class GradientSample:
             for k, part in zip(self._parts, own, strict=True)
         ]
         both = torch.cat(others + own).view(2, -1)
-        return (both * both[1].conj()).real.sum(1).tolist()
+        return (both * both[1]).sum(1).tolist()
