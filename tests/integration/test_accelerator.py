@@ -110,7 +110,7 @@ def test_a_fairness_constraint_passes_over_an_additive_mask(device):
         opt, _, given = on_device(fairness.DemographicParity(2, 0.0), {})
         given = {name: x.to(device) for name, x in given.items()}
         with pytest.warns(sdd.ConstraintWarning, match="ignoring its mask: mask holds -9"):
-            found = opt.evaluate(**given, mask=torch.tensor([0, 0, 0, -9.0]).to(device))
+            found = opt.evaluate(**given, mask=torch.tensor([0, -9.0, 0, 0]).to(device))
         assert found["c"].tolist() == [0.5, 0.5]
 
 

@@ -290,10 +290,13 @@ def test_under_float16_all_ranks_take_the_same_passes(rank, wrap):
     for step in range(3):
         with torch.autocast("cpu", torch.float16, enabled=wrap == "DDP"):
             logits = model(batch(step, torch.float32)[0])
+        passes.clear()
         logits.register_hook(lambda _: passes.append(None))
         logits = logits.float()
         opt.zero_grad()
         opt.augment(logits.square().mean(), logits=logits, step=step).backward()
         opt.step()
-    assert len(set(from_each_rank(len(passes)))) == 1 and len(passes) > 3
+        # A collective in the backward pass, as SyncBatchNorm has, would otherwise hang.
+        counts = from_each_rank(len(passes))
+        assert counts[0] == counts[1] and (step == 2 or counts[0] > 1)
     assert_same(*from_each_rank(outcome(model, opt)))

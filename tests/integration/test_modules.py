@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.nn.utils import prune
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torch_sdd as sdd
 from tests.integration.problem import (
@@ -124,8 +125,10 @@ class Largest(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
-        whole = [result, *(torch.utils._pytree.tree_leaves(args) * ("norm" in str(function)))]
-        for tensor in whole * (not function.is_view and not function._schema.is_mutable):
+        seen = [] if function.is_view or function._schema.is_mutable else [result]
+        if "norm" in str(function) or "dot" in str(function):
+            seen += tree_leaves(args)
+        for tensor in seen:
             if isinstance(tensor, torch.Tensor) and not tensor.is_sparse:
                 self.size = max(self.size, tensor.numel())
         return result
