@@ -6,6 +6,7 @@ import torch.nn.functional as F
 
 import torch_sdd as sdd
 from tests.loops import adam, decay, leaf
+from torch_sdd._diagnostics.losses import Losses
 
 
 def messages(opt, objective, steps, inputs=None):
@@ -146,6 +147,45 @@ def test_an_ending_that_noise_cannot_judge_asks_for_an_audit(groups, count):
     found = messages(opt, lambda: bias.square().sum(), 300, inputs)
     assert len(found) == count
     assert all("may not be met" in message and "audit" in message for message in found)
+
+
+def ending_of(readings, tol, decays):
+    """The warnings of a run whose constraint reads these values, whatever the weights are."""
+    x, values = leaf(0.0), iter(readings)
+    level = {"level": sdd.Equality(lambda: 0 * x + next(values), tol=tol)}
+    opt = adam([x], level, total_steps=len(readings))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for step in range(len(readings)):
+            opt.param_groups[0]["lr"] = 0.05 * (1 - decays * step / len(readings))
+            opt.zero_grad()
+            opt.augment(x.square().sum()).backward()
+            opt.step()
+    return [str(w.message) for w in caught if w.category is sdd.ConstraintWarning]
+
+
+@pytest.mark.parametrize(("swing", "count"), [(0.02, 1), (0.001, 0)])
+def test_a_swing_about_the_bound_at_a_constant_rate_is_not_taken_for_noise(swing, count):
+    found = ending_of([swing * (-1) ** step for step in range(300)], 0.001, decays=False)
+    assert len(found) == count
+    assert all("still moving" in message for message in found)
+
+
+@pytest.mark.parametrize(("last", "count"), [(0.005, 1), (0.0, 0)])
+def test_readings_that_have_settled_are_believed_whatever_came_before(last, count):
+    swings = [last + 0.5 * (-1) ** step * min(0.7 ** (step - 260), 1) for step in range(300)]
+    found = ending_of(swings, 0.001, decays=True)
+    assert len(found) == count
+    assert all("is not met" in message and "0.005" in message for message in found)
+
+
+@pytest.mark.parametrize(("start", "is_reported"), [(1e-5, True), (1.0, False)])
+def test_a_rise_of_the_loss_is_judged_beside_all_that_it_fell(start, is_reported):
+    losses = Losses()
+    for level in (start, 1e-5, 2e-5):
+        losses.note([level] * 50)
+        losses.close_window()
+    assert (losses.rise() is not None) == is_reported
 
 
 @pytest.mark.parametrize(("recall", "count"), [(0.93, 0), (0.0, 1)])

@@ -7,6 +7,7 @@ import numpy as np
 
 _SIGMAS = 3.0
 _SHARE = 0.05  # A smaller rise is of no account, however sure.
+_RANGE_SHARE = 0.01  # The same, beside all that the loss has fallen, for one that ends near 0.
 
 
 class Losses:
@@ -15,6 +16,7 @@ class Losses:
     def __init__(self) -> None:
         self._open: list[float] = []
         self._windows: list[tuple[float, int]] = []  # The lowest, and the last: mean and count.
+        self._highest = -math.inf
         self._noise = 0.0  # The standard deviation of one batch's loss.
 
     def note(self, losses: Sequence[float]) -> None:
@@ -28,6 +30,7 @@ class Losses:
         if len(values) > 1:  # Differences leave a trend out.
             self._noise = math.sqrt(np.mean(np.diff(values) ** 2) / 2)
         last = (float(values.mean()), len(values))
+        self._highest = max(self._highest, last[0])
         self._windows = [min([*self._windows, last], key=lambda w: w[0] + self._error(w[1])), last]
 
     def rise(self) -> tuple[float, float] | None:
@@ -36,7 +39,8 @@ class Losses:
             return None
         (low, low_count), (last, last_count) = self._windows
         error = math.hypot(self._error(low_count), self._error(last_count))
-        return (low, last) if last - low > max(error, _SHARE * abs(low)) else None
+        negligible = max(_SHARE * abs(low), _RANGE_SHARE * (self._highest - low))
+        return (low, last) if last - low > max(error, negligible) else None
 
     def _error(self, count: int) -> float:
         return _SIGMAS * self._noise / math.sqrt(count)

@@ -15,7 +15,9 @@ import numpy as np
 from torch_sdd import _checks
 from torch_sdd._constraints.constraint import Constraint
 from torch_sdd._constraints.region import Zero
+from torch_sdd._diagnostics import estimates
 from torch_sdd._diagnostics.ending import Ending
+from torch_sdd._diagnostics.estimates import Estimator
 from torch_sdd._diagnostics.losses import Losses
 from torch_sdd._diagnostics.tallies import Tallies, Tally
 from torch_sdd._duals.controller import Clock
@@ -58,7 +60,7 @@ class _Watch:
         self._given: set[str] = set()
 
     def review(self, standing: Standing, step: int) -> None:
-        now = self._look(standing, step)
+        now = self._look(standing, step, estimates.recent)
         self._reviews.append(now)
         mark = self._progress
         stuck = mark is not None and mark.multiplier > 0 and now.total >= 0.9 * mark.total
@@ -90,14 +92,22 @@ class _Watch:
             self._warn("end", f"has never been measured, {when}.", "It was not enforced.")
             return
         self._review_absence(standing, clock.step + 1)
-        now = self._final = self._look(standing, clock.step + 1)
+        is_moving = clock.lr >= clock.peak_lr / 10
+        estimate = estimates.in_motion if is_moving else estimates.at_rest
+        now = self._final = self._look(standing, clock.step + 1, estimate)
         before, self._at_last_trough = self._at_last_trough, now.possible
         is_violated, is_blind = self._is_violated(now), self._is_blind(now)
         if not (is_violated or is_blind):
             return
         if now.possible < 0.9 * before and ending.may_be_a_trough(clock):
             return  # It is still getting better from one cycle to the next.
-        if not is_violated:
+        if not is_violated and is_moving:
+            seen = (
+                f"may not be met {when}: the weights are still moving, and its readings scatter so "
+                f"widely that its violation could be anything up to {now.possible:.3g}."
+            )
+            self._warn("blind", seen, "Only an audit can tell. Let the learning rate decay.")
+        elif not is_violated:
             seen = (
                 f"may not be met {when}: its batches are so noisy that its violation could be "
                 f"anything up to {now.possible:.3g}."
@@ -134,22 +144,15 @@ class _Watch:
             )
 
     @quietly
-    def _look(self, standing: Standing, step: int) -> _Review:
-        history, region, h = standing.state.history, self.constraint._region, standing.average
-        seen, error = history.count > 0, np.zeros_like(h)
-        if not standing.slot.indexed:
-            # Of many components, one will be far out by chance.
-            sigmas = math.sqrt(2 * math.log(4 * len(h)))
-            # The average lags, so it counts only as far as the last reading allows.
-            blur = (1 + sigmas) * history.noise_level
-            h = h.clip(history.last - blur, history.last + blur)
-            error = sigmas * history.standard_error
+    def _look(self, standing: Standing, step: int, estimate: Estimator) -> _Review:
+        history, region = standing.state.history, self.constraint._region
+        seen, (h, error, reach) = history.count > 0, estimate(standing)
         certain = region.least_violation(h, error, seen)
         now = _Review(
             step=step,
             violation=float(region.violation(h, seen).max()),
             certain=float(certain.max()),
-            possible=float(region.most_violation(h, error, seen).max()),
+            possible=float(region.most_violation(h, reach, seen).max()),
             total=float(certain.sum()),
             multiplier=float(abs(standing.duals.multiplier).max()),
             slack=-region.excess(h, seen) - error,
