@@ -27,10 +27,12 @@ from torch_sdd._tensors import lift
 from torch_sdd.rates import _columns as columns
 from torch_sdd.rates import _predictions as predictions
 from torch_sdd.rates._columns import IGNORED, Frame
+from torch_sdd.rates._divergence import divergence
 from torch_sdd.rates._predictions import Predictions
 from torch_sdd.rates._rate import Rate, Terms
 
 __all__ = [
+    "KL",
     "Churn",
     "ErrorRate",
     "FScore",
@@ -265,6 +267,41 @@ class Mean(Rate):
         return _mean_terms("fn", term(inputs), inputs, shapes)
 
 
+class KL(Rate):
+    """The mean over rows or tokens of KL(model ‖ reference), in nats.
+
+    It reads `logits`, and `reference`, which is another model's logits and gets no gradient. Their
+    last dimension holds the classes or the vocabulary; if that is missing or 1, they are those of
+    a yes or no. Rows that `mask` or a target of -100 marks are left out.
+    """
+
+    _title = "KL divergence"
+    _is_share = _sums_exactly = False
+
+    def _arguments(self) -> list[str]:
+        return []
+
+    def _kinds(self) -> list[list[str]]:
+        return []
+
+    def _reads(self) -> Signature:
+        return Signature(("logits", "reference"), ("logits", "reference"), False)
+
+    def _terms(self, inputs: Mapping[str, Any], shapes: _Shapes) -> Terms:
+        for name in self._reads().required:
+            if inputs.get(name) is None:
+                raise MissingInput(name)
+            if not columns.is_data(inputs[name]) or isinstance(inputs[name], torch.nn.Module):
+                raise InputError(
+                    f"{name} must be a tensor of logits, got {type(inputs[name]).__name__}. Run "
+                    "the model on the batch, and pass its logits."
+                )
+        logits = columns.numbers("logits", inputs["logits"])
+        reference = columns.moved(columns.numbers("reference", inputs["reference"]), logits.device)
+        values = divergence(logits, reference)
+        return _row_means(Frame("logits", tuple(values.shape), values.device), values, inputs)
+
+
 def _checked_range(given: Any) -> tuple[float, float]:
     ends = list(given) if columns.is_data(given) else []
     ends = [end.item() if isinstance(end, Tensor) and end.numel() == 1 else end for end in ends]
@@ -292,7 +329,12 @@ def _mean_terms(source: str, values: Any, inputs: Mapping[str, Any], shapes: _Sh
     shape = shape[:-1] if shape[1:][-1:] == (1,) else shape
     depth = max([1] + [len(other) for other in shapes.values() if other == shape[: len(other)]])
     frame = Frame(f"{source}'s result", shape[:depth], values.device)
-    values = values.reshape(math.prod(frame.shape), *shape[depth:])
+    return _row_means(frame, values.reshape(shape), inputs)
+
+
+def _row_means(frame: Frame, values: Tensor, inputs: Mapping[str, Any]) -> Terms:
+    """The terms of a mean of `values`, whose first dimensions are those of `frame`."""
+    values = values.flatten(0, len(frame.shape) - 1)
     labels = _spare_targets(inputs, frame)
     counted = None if labels is None else labels != IGNORED
     return Terms(frame, RowTerms(values.detach()), values, counted=counted)
