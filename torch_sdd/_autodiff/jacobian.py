@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sdd._autodiff.passes import ExtraPasses, Gradients, plain_gradients
+from torch_sdd._compat.sharding import is_sharded, whole
 
 
 class Jacobian(NamedTuple):
@@ -26,6 +27,23 @@ class Jacobian(NamedTuple):
         if self.shield is None:
             return self.unshielded(v)
         return self.shield.gradients(self.value, v, self.params)
+
+    def stream(self, v: Tensor, use: Callable[[int, Tensor], object]) -> None:
+        """Call `use(k, gradient)` with the part of Jᵀv for each parameter k, dense and whole.
+
+        Each part is dropped as soon as it has been used, so they are never all in memory.
+        """
+
+        def consume(k: int, grad: Tensor) -> Tensor:
+            use(k, grad.to_dense() if grad.is_sparse else grad)
+            return v.new_zeros(())
+
+        if self.shield is not None and not any(map(is_sharded, self.params)):
+            self.shield.gradients(self.value, v, self.params, consume)
+            return
+        # Making a shard whole is a collective, which a rank without a gradient must join too.
+        for k, grad in enumerate(self.gradients(v)):
+            consume(k, whole(torch.zeros_like(self.params[k]) if grad is None else grad))
 
     def unshielded(self, v: Tensor | None = None, **options: bool) -> Gradients:
         """`gradients` with options of `autograd.grad`, which a shielded pass cannot take."""

@@ -45,6 +45,12 @@ def columns_of(batch: Any, rows: int | None) -> Iterator[Any]:
     return (leaf for leaf in leaves(batch) if row_count(leaf) == rows)
 
 
+def has_only_columns(batch: Any, rows: int) -> bool:
+    """Whether `take_rows` would cut all of it, and leave each part of the type that it was."""
+    kinds = Tensor | np.ndarray | list
+    return all(isinstance(leaf, kinds) and row_count(leaf) == rows for leaf in leaves(batch))
+
+
 def is_setting(leaf: Any) -> bool:
     """Whether it is sure to hold no rows: a weight, a module, a function or a plain value."""
     return leaf is None or callable(leaf) or isinstance(leaf, nn.Parameter | Real | str)

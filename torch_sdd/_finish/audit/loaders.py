@@ -1,4 +1,7 @@
-"""What a DataLoader does to its data set: the rows that it drops, repeats or pads with."""
+"""What a DataLoader does to its data set: the rows that it drops, repeats or pads with.
+
+One that Accelerate has prepared is known by its attributes, since Accelerate is no dependency.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Sized
@@ -54,23 +57,70 @@ def sampling_of(loader: Any, ranks: Ranks) -> Sampling:
     return Sampling(dropped)
 
 
-def padded_batch(loader: Any, ranks: Ranks) -> int | None:
-    """The batch, counted from 1, whose last row a DistributedSampler repeats to even out ranks."""
+def padding(loader: Any, ranks: Ranks, batch: int, rows: int | None) -> int:
+    """How many of a batch's last rows are repeats, which even out the ranks.
+
+    `batch` is the one that the loader gave last, counted from 1, and has `rows` rows.
+    """
+    if ranks.count == 1:
+        return 0
+    if getattr(loader, "end_of_dataloader", False):
+        return _prepared_padding(loader, rows)
     sampler: Any = getattr(loader, "sampler", None)
-    if not isinstance(sampler, DistributedSampler) or ranks.count == 1:
-        return None
+    if not isinstance(sampler, DistributedSampler) or batch != len(loader):
+        return 0
     last = sampler.rank + (sampler.num_samples - 1) * sampler.num_replicas
     is_dropped = loader.drop_last and sampler.num_samples % loader.batch_size
-    return len(loader) if last >= len(sampler.dataset) and not is_dropped else None  # type: ignore[arg-type]
+    return int(last >= len(sampler.dataset) and not is_dropped)  # type: ignore[arg-type]
+
+
+def _prepared_padding(loader: Any, rows: int | None) -> int:
+    """Accelerate deals the last rows to the ranks in turn, and fills up with the first ones."""
+    shard = _shard_of(loader)
+    if shard is None:
+        if not hasattr(loader, "slice_fn") or not rows:
+            return 0
+        # One rank reads the batches and hands out slices. It has noted the last one's true size.
+        return _beyond(loader.remainder, loader.state.process_index, rows)
+    if shard.drop_last or not getattr(shard, "even_batches", True):
+        return 0
+    if shard.batch_size is None:  # Batches of any size are repeated whole.
+        left = len(shard.batch_sampler) % shard.num_processes
+        return (rows or 1) if 0 < left <= shard.process_index else 0
+    each = shard.batch_size // shard.num_processes if shard.split_batches else shard.batch_size
+    with untouched(loader):
+        if isinstance(shard, IterableDataset):
+            total = sum(1 for _ in shard.dataset)  # type: ignore[attr-defined]
+        else:
+            total = sum(map(len, shard.batch_sampler))
+    left = total % (each * shard.num_processes)
+    return _beyond(left, shard.process_index, each) if left else 0
+
+
+def _beyond(left: int, rank: int, each: int) -> int:
+    """How many of this rank's `each` places lie beyond the `left` rows that the ranks share."""
+    return each - min(max(left - rank * each, 0), each)
+
+
+def _shard_of(loader: Any) -> Any:
+    """The sampler or data set with which Accelerate picks one rank's rows; None if it has none."""
+    parts = (getattr(loader, name, None) for name in ("batch_sampler", "sampler", "dataset"))
+    return next((part for part in parts if hasattr(part, "process_index")), None)
 
 
 def _own_sampling(loader: Any, ranks: Ranks) -> Sampling:
     if not isinstance(loader, DataLoader):
         return Sampling()
+    shard = _shard_of(loader)
     if isinstance(loader.dataset, IterableDataset):
-        return Sampling(dropped=None if loader.drop_last else 0)
+        return Sampling(dropped=None if (loader if shard is None else shard).drop_last else 0)
     # A BatchSampler may be given in either place.
     batches: Any = loader.batch_sampler if loader.batch_sampler is not None else loader.sampler
+    together = 1  # How many batches drop_last keeps or drops as one.
+    if shard is not None:
+        batches, together = shard.batch_sampler, 1 if shard.split_batches else shard.num_processes
+    elif hasattr(loader, "slice_fn") and not loader.split_batches:
+        together = ranks.count
     rows = batches.sampler if isinstance(batches, BatchSampler) else batches
     if isinstance(rows, Iterator):
         return Sampling()  # Looking would use it up.
@@ -81,7 +131,7 @@ def _own_sampling(loader: Any, ranks: Ranks) -> Sampling:
             counts.update(drawn if isinstance(drawn, list) else [drawn])
     dropped = undrawn = 0
     if isinstance(batches, BatchSampler) and batches.drop_last:
-        dropped = counts.total() % batches.batch_size
+        dropped = counts.total() % (batches.batch_size * together)
     if counts and isinstance(loader.dataset, Sized) and ranks.count == 1:
         undrawn = max(len(loader.dataset) - len(counts), 0)
     repeats = max(counts.values(), default=1)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_sdd._compat.ranks import Ranks
 from torch_sdd._constraints.constraint import Constraint
 from torch_sdd._finish.audit import identity, loaders, modes
-from torch_sdd._finish.audit.batches import row_count, take_rows
+from torch_sdd._finish.audit.batches import has_only_columns, row_count, take_rows
 from torch_sdd._finish.audit.untouched import another_draw, untouched
 from torch_sdd._host import Array
 from torch_sdd._rollback import swap
@@ -47,6 +47,7 @@ class BatchLoop:
 
     Attributes:
         eval_mode: Whether the modules that run are in eval mode meanwhile.
+        casts: The autocast that was on when the loop was made, and so is in each pass.
         cluster: The input that says which rows belong together.
         batches: How many a pass has, on all ranks.
         is_in_order: Whether every pass so far began with the same rows.
@@ -67,6 +68,7 @@ class BatchLoop:
         _check_loader(argument, loader)
         self._inputs, self.loader, self.ranks = inputs, loader, ranks
         self.eval_mode, self.cluster, self._argument = eval_mode, cluster, argument
+        self.casts = modes.current_casts()
         self._passes_cluster_on = any(
             cluster in c._names or c._signature.takes_all for c in constraints.values()
         )
@@ -86,6 +88,12 @@ class BatchLoop:
         part._new_filter = new_filter
         return part
 
+    def without_data(self) -> "BatchLoop":
+        """A loop for the constraints on the weights alone."""
+        loop = BatchLoop({}, None, None, self.ranks)
+        loop.casts = self.casts
+        return loop
+
     @contextmanager
     def redrawn(self, number: int) -> Iterator[None]:
         """Meanwhile a loader that draws at random draws anew, and otherwise for each `number`."""
@@ -94,7 +102,8 @@ class BatchLoop:
             stack.enter_context(another_draw(self.loader, number))
             yield
 
-    def in_mode(self, for_gradients: bool = False) -> AbstractContextManager[None]:
+    @contextmanager
+    def in_mode(self, for_gradients: bool = False) -> Iterator[None]:
         """A context in which the user's code runs as it does in a pass."""
 
         def set_mode(stack: ExitStack, root: nn.Module) -> None:
@@ -103,7 +112,8 @@ class BatchLoop:
             else:
                 modes.warn_of_training_mode(root)
 
-        return untouched(self.loader, set_mode)
+        with untouched(self.loader, set_mode), modes.autocast(self.casts):
+            yield
 
     def run(self, visit: Visit, *, grad: bool = False, reads_data: bool = True) -> None:
         """One pass. An error on any rank is raised on all, so that none is left waiting.
@@ -115,12 +125,12 @@ class BatchLoop:
                 visit(Batch({}))
             return
         error: Exception | None = None
-        count, padded = 0, loaders.padded_batch(self.loader, self.ranks)
+        count = 0
         keep = None if self._new_filter is None else self._new_filter()
 
         def read(source: Any) -> None:
             with torch.set_grad_enabled(grad or self._needs_grad):
-                batch = self._batch(source, is_padded=count == padded)
+                batch = self._batch(source, count)
                 # After an error the model still runs, since other ranks' forwards wait for it.
                 if error is None:
                     visit(batch if keep is None else keep(batch))
@@ -154,17 +164,23 @@ class BatchLoop:
             if grad or self._needs_grad or "grad" not in str(error):
                 raise
             self._needs_grad = True
+            torch.clear_autocast_cache()
             read(source)
 
-    def _batch(self, source: Any, is_padded: bool) -> Batch:
+    def _batch(self, source: Any, number: int) -> Batch:
+        rows = row_count(source)
+        padding = loaders.padding(self.loader, self.ranks, number, rows)
+        if rows and 0 < padding < rows and has_only_columns(source, rows):
+            # Cutting the model's outputs would miss those that are flattened or reduced.
+            source, padding = take_rows(source, rows, torch.arange(rows - padding)), 0
         given, clusters = self._given(source), None
         if self.cluster is not None:
             clusters = identity.cluster_keys(self.cluster, given)
             if not self._passes_cluster_on:
                 given = {name: x for name, x in given.items() if name != self.cluster}
         batch = Batch(given, row_count(source), clusters, source)
-        if is_padded and (rows := batch.rows or row_count(given)):
-            return batch.take(rows, torch.arange(rows - 1))
+        if padding and (rows := batch.rows or row_count(given)):
+            return batch.take(rows, torch.arange(max(rows - padding, 0)))
         return batch
 
     def _given(self, batch: Any) -> Mapping[str, Any]:

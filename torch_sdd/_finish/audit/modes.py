@@ -1,6 +1,7 @@
 """Putting a model into the state in which it is deployed, for the length of a pass."""
 
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 
 import torch
 from torch import nn
@@ -10,6 +11,27 @@ from torch_sdd._compat.sharding import local
 from torch_sdd._rollback import swap
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+_DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
+
+
+def current_casts() -> dict[str, torch.dtype]:
+    """The precision of each type of device on which autocast is on."""
+    types = filter(torch.is_autocast_enabled, _DEVICE_TYPES)
+    return {device: torch.get_autocast_dtype(device) for device in types}
+
+
+@contextmanager
+def autocast(casts: Mapping[str, torch.dtype], enabled: bool = True) -> Iterator[None]:
+    """Turn those casts on or off, with no cached cast of a weight let in or out.
+
+    A cached one is stale once the weight has moved, and has no graph if it was made without one.
+    """
+    with ExitStack() as stack:
+        for device, dtype in casts.items():
+            stack.enter_context(torch.autocast(device, dtype, enabled))
+        torch.clear_autocast_cache()
+        stack.callback(torch.clear_autocast_cache)
+        yield
 
 
 def deploy(stack: ExitStack, root: nn.Module, for_gradients: bool) -> None:
@@ -45,7 +67,9 @@ def _train_false(undo: ExitStack, root: nn.Module) -> bool:
     it changes is noted: its module's attributes, and the weights of that one and its children.
     """
     overriding = [module for module in root.modules() if type(module).train is not nn.Module.train]
-    owners = [owner for module in overriding for owner in (module, *module.children())]
+    # Transformers' own override touches no weight, and a copy of its head can be large.
+    unknown = [m for m in overriding if type(m).train.__module__ != "transformers.modeling_utils"]
+    owners = [owner for module in unknown for owner in (module, *module.children())]
     params = {id(p): p for owner in owners for p in owner.parameters(recurse=False)}
     weights = [
         (p, local(p.data).clone(), p.requires_grad)

@@ -10,7 +10,9 @@ import torch
 from torch import nn
 
 from torch_sdd._autodiff.passes import forked_generators
-from torch_sdd._rollback import keep_buffers
+from torch_sdd._rollback import keep_buffers, swap
+
+_PREPARED_STATE = ("iteration", "end_of_dataloader", "remainder")
 
 
 @contextmanager
@@ -28,6 +30,10 @@ def untouched(
         stack.callback(np.random.set_state, np.random.get_state())
         for generator in _generators(loader):
             stack.callback(generator.set_state, generator.get_state())
+        if hasattr(loader, "end_of_dataloader"):
+            # Accelerate's counts its passes, shuffles by that count, and says when to synchronise.
+            state = {name: getattr(loader, name) for name in _PREPARED_STATE}
+            swap(stack, loader, **state)
         protected: dict[int, nn.Module] = {}
 
         def protect(root: nn.Module, _: Any) -> None:
@@ -53,6 +59,8 @@ def untouched(
 def another_draw(loader: Any, number: int) -> Iterator[None]:
     """Meanwhile a loader that draws at random draws anew, and otherwise for each `number`."""
     with untouched(loader):
+        if hasattr(loader, "end_of_dataloader"):
+            loader.iteration += number
         for _ in range(number):
             random.random()
             np.random.random()
@@ -62,8 +70,11 @@ def another_draw(loader: Any, number: int) -> Iterator[None]:
         yield
 
 
-def _generators(loader: Any) -> list[torch.Generator]:
-    samplers = [getattr(loader, name, None) for name in ("sampler", "batch_sampler")]
-    sources = [loader, *samplers, *(getattr(outer, "sampler", None) for outer in samplers)]
-    found = [getattr(source, "generator", None) for source in sources]
-    return [generator for generator in found if isinstance(generator, torch.Generator)]
+def _generators(source: Any, depth: int = 3) -> list[torch.Generator]:
+    """Those of a loader and of its samplers, which may be wrapped in others."""
+    own = getattr(source, "generator", None)
+    found = [own] if isinstance(own, torch.Generator) else []
+    for name in ("sampler", "batch_sampler") if depth else ():
+        if (inner := getattr(source, name, None)) is not None:
+            found += _generators(inner, depth - 1)
+    return found

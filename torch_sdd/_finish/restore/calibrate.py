@@ -40,10 +40,11 @@ _STARTS = (1.0, 4.0, 16.0, 64.0)
 _AT_ONCE, _FALLING, _RISING = 0.03, 0.85, 0.12
 
 
-def calibrate(solver: GaussNewton, confidence: float, training: BatchLoop | None) -> Restoration:
+def calibrate(
+    solver: GaussNewton, origin: Tensor, confidence: float, training: BatchLoop | None
+) -> Restoration:
     """`solver` reads all the rows of the loader. `training` has the steering rows, if given."""
     whole, weights, goal = solver.evaluator, solver.weights, solver.goal
-    origin = weights.read()
     try:
         before = whole(limits=True, decisions=True, fingerprints=True)
     except Unreadable:
@@ -52,7 +53,7 @@ def calibrate(solver: GaussNewton, confidence: float, training: BatchLoop | None
         return result.failure(reasons.NOT_FINITE, math.nan)
     _warn_of_rows_held(before)
     if not any(estimate.is_sampled for estimate in before.values()):
-        return land(solver)
+        return land(solver, origin)
 
     alpha = limits.alpha_of(before, confidence)
     violation = _violation(goal, before, alpha)
@@ -114,7 +115,7 @@ class _Walk:
         t, is_met = self._along(origin, direction, at_origin)
         if t == 0 and not is_met and direction.any():
             # The steering rows took the wrong group for the higher, which a small gap allows.
-            t, is_met = self._along(origin, -direction, at_origin)
+            t, is_met = self._along(origin, direction.neg_(), at_origin)
         if reason := self._shared_rows():
             return reason
         if t is None or not is_met:
@@ -146,7 +147,7 @@ class _Walk:
         if not steering or test_rows <= 0:
             return torch.zeros_like(origin)
         margins = steer.margins_of(at_origin, test_rows / steering, self._alpha)
-        move = steer.direction(self._steering, margins)
+        move = steer.direction(self._steering, origin, margins)
         return torch.zeros_like(origin) if move is None else move
 
     def _starts(self, at_origin: Estimates) -> list[float]:

@@ -18,7 +18,8 @@ from torch_sdd._autodiff.passes import ExtraPasses
 from torch_sdd._finish.audit.evaluator import Evaluator
 from torch_sdd._finish.restore.goal import Goal
 from torch_sdd._finish.restore.linearise import Linearisation
-from torch_sdd._finish.restore.scaled import ScaledBlocks
+from torch_sdd._finish.restore.row_space import RowSpace
+from torch_sdd._finish.restore.scaled import ScaledBlocks, largest
 
 _TRIALS = 150
 _PATIENCE = 25  # Trials allowed without the violation falling by a hundredth.
@@ -29,21 +30,21 @@ _SET_WEIGHT = 30.0  # Sets count for more than constraints, because the trial is
 
 
 class GaussNewton:
-    """Moves the weights in place, and leaves it to the caller to put them back."""
+    """Moves the weights in place, and leaves it to the caller to put them back.
+
+    A method that returns another linearisation than it was given has released that one.
+    """
 
     def __init__(
         self, evaluator: Evaluator, weights: ScaledBlocks, goal: Goal, extra: ExtraPasses
     ) -> None:
         self.evaluator, self.weights, self.goal, self.extra = evaluator, weights, goal, extra
         self.steps = 0
-        self.free = torch.ones_like(weights.read())  # 0 for a weight that must not move.
         self.on_step: Callable[[float], object] = lambda violation: None
 
-    def linearise(self, point: Tensor | None = None) -> Linearisation:
-        """Move to the nearest point to `point` in the sets, if given, and read the constraints."""
-        if point is not None:
-            self.weights.write(self.weights.project(point))
-        return Linearisation(self.evaluator, self.weights, self.extra)
+    def linearise(self, point: Tensor) -> Linearisation:
+        """Move to the nearest point to `point` in the sets, and read the constraints."""
+        return Linearisation(self.evaluator, self.weights, self.extra, self.weights.move_to(point))
 
     def violation(self, at: Linearisation) -> float:
         return max(self.goal.violations(at.estimates).values(), default=math.nan)
@@ -68,25 +69,28 @@ class GaussNewton:
             if is_new_point:
                 self.goal.aim(at.estimates, stalled)
                 # Rows that fade must not gain weight at once, or the merit would go in circles.
-                norms = torch.maximum(norms / 2, at.row_norms(self.free))
+                norms = torch.maximum(norms / 2, at.row_norms())
             weight = _row_weights(norms * slope)
             move, predicted = self._solve(at, at.point, weight, slope, damping)
-            if not move.any() or not move.isfinite().all():
+            if not 0 < largest(move) < math.inf:
                 break
             before = self._merit(at, at.h, weight)
-            trial, gain = self.linearise(at.point + move), 0.0
+            trial, gain = self.linearise(move.add_(at.point)), 0.0
+            del move  # It is the trial's point now, and must go when that does.
             if trial.estimates:
                 after = self._merit(at, at.h + slope * (trial.smooth - at.smooth), weight)
                 gain = float((before - after) / (before - self._merit(at, predicted, weight)).abs())
             stalled, is_new_point = stalled + 1, gain > 0.1
             if not is_new_point:
                 damping = max(4 * stalled * damping, 1e-8)
+                trial.release()
                 at.revisit()
                 continue
             if gain > 0.75:
                 damping = max(damping / 8, 1e-12)
             elif gain < 0.3:
                 damping *= 2
+            at.release()
             slope, at = self._secant(at, trial, weight, slope), trial
             self.steps += 1
             self.on_step(self.violation(at))
@@ -96,41 +100,48 @@ class GaussNewton:
 
     def force(self, at: Linearisation) -> Tensor:
         """The weight on each component's gradient in the direction of steepest ascent."""
-        weight = _row_weights(at.row_norms(self.free))
+        weight = _row_weights(at.row_norms())
         return weight * self._excess(at, at.h, weight)
 
     def linear_step(self, at: Linearisation) -> tuple[Tensor, Tensor]:
         """The move that would meet the goal if h were linear, and the h that it predicts."""
-        weight = _row_weights(at.row_norms(self.free))
+        weight = _row_weights(at.row_norms())
         return self._solve(at, at.point, weight, torch.ones_like(at.h), 1e-3)
 
     def shorten(self, at: Linearisation, origin: Tensor) -> Linearisation:
         """Slide along the constraints towards `origin`, where a curved path led too far."""
         share = 1.0
         for _ in range(_SHORTENINGS):
-            distance = (at.point - origin).norm()
-            weight, slope = _row_weights(at.row_norms(self.free)), torch.ones_like(at.h)
-            move, _ = self._solve(at, origin, weight, slope, 1e-4)
-            if not (at.point + share * move - origin).norm() < 0.995 * distance:
+            distance = self.weights.distance(at.point, origin)
+            weight, slope = _row_weights(at.row_norms()), torch.ones_like(at.h)
+            point = self._solve(at, origin, weight, slope, 1e-4)[0].mul_(share).add_(at.point)
+            if not self.weights.distance(point, origin) < 0.995 * distance:
                 break
-            trial = self.descend(self.linearise(at.point + share * move), 1e-3)
-            if self.is_met(trial) and (trial.point - origin).norm() < distance:
+            trial = self.linearise(point)
+            del point
+            trial = self.descend(trial, 1e-3)
+            if self.is_met(trial) and self.weights.distance(trial.point, origin) < distance:
+                at.release()
                 at = trial
             else:
+                trial.release()
                 at, share = at.revisit(), share / 3
         return at
 
     def retreat(self, at: Linearisation, origin: Tensor) -> Linearisation:
         """Bisect back towards `origin` as far as the goal allows: counted rates overshoot."""
+        at.drop_jacobian()
         end, near, far = at.point, 0.0, 1.0
         share = 1 - 2.0 ** -(_RETREATS - 1)
         for _ in range(_RETREATS):
             trial = self.linearise(origin.lerp(end, share))
             if self.is_met(trial):
+                at.release()
                 at, far = trial, share
             elif far == 1:
                 break  # Even the shortest retreat is too far.
             else:
+                trial.release()
                 near = share
             share = (near + far) / 2
         return at.revisit()
@@ -151,14 +162,44 @@ class GaussNewton:
     ) -> tuple[Tensor, Tensor]:
         """The move from `at` that is damped towards `centre`, and the h that it predicts.
 
+        The move is a new vector, in the weights' own units.
+        """
+        weights, shift, h = self.weights, None, at.h
+        if centre is not at.point:
+            shift = weights.times_scale_(centre - at.point, power=-1)
+            h = h + slope * at.jvp(shift)
+        if (space := at.row_space) is not None:
+            z, h = self._minimise(at, space, h.new_zeros(space.size), h, weight, slope, damping)
+            move = at.vjp(space.force_for(z))
+            return weights.times_scale_(move if shift is None else move.add_(shift)), h
+        shift = torch.zeros_like(at.point) if shift is None else shift
+        move, h = self._minimise(at, at, shift, h, weight, slope, damping)
+        move = weights.times_scale_(move)
+        if weights.has_sets:
+            move = weights.project(at.point + move) - at.point
+            h = at.h + slope * at.jvp(weights.times_scale_(move.clone(), power=-1))
+        return move, h
+
+    def _minimise(
+        self,
+        at: Linearisation,
+        space: Linearisation | RowSpace,
+        shift: Tensor,
+        h: Tensor,
+        weight: Tensor,
+        slope: Tensor,
+        damping: float,
+    ) -> tuple[Tensor, Tensor]:
+        """Conjugate gradients in `space`, from the damping's centre `shift`, where h is `h`.
+
         Each direction is -g + β · the last, with Polak-Ribière's β = max(0, g·(g - g₋) / |g₋|²).
         """
-        shift = centre - at.point
 
         def forces(move: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
             direct = damping * (move - shift)
             if self.weights.has_sets:
-                outside = (at.point + move) - self.weights.project(at.point + move)
+                point = at.point + self.weights.times_scale_(move.clone())
+                outside = self.weights.times_scale_(point - self.weights.project(point), power=-1)
                 direct = direct + _SET_WEIGHT * (1 + damping) * outside
             return direct, weight * self._excess(at, h, weight)
 
@@ -167,11 +208,10 @@ class GaussNewton:
             return float(direct @ direction + force @ response)
 
         move = shift
-        h = at.h + slope * at.jvp(shift) if shift.any() else at.h
         direction = previous = torch.zeros_like(move)
         for _ in range(_CG_STEPS):
             direct, force = forces(move, h)
-            gradient = (direct + at.vjp(slope * force)) * self.free
+            gradient = direct + space.vjp(slope * force)
             # The model is λ-strongly convex, so this bounds the move's relative error.
             if not gradient.norm() > 0.02 * damping * (move - shift).norm():
                 break
@@ -179,14 +219,11 @@ class GaussNewton:
             direction, previous = beta.nan_to_num(0.0, 0.0) * direction - gradient, gradient
             if not direction @ gradient < 0:
                 direction = -gradient
-            response = slope * at.jvp(direction)
+            response = slope * space.jvp(direction)
             size = _root(derivative)
             move, h = move + size * direction, h + size * response
             if size * direction.norm() <= 1e-6 * move.norm():
                 break
-        if self.weights.has_sets:
-            move = self.weights.project(at.point + move) - at.point
-            h = at.h + slope * at.jvp(move)
         return move, h
 
     def _secant(

@@ -2,13 +2,14 @@
 
 The pooled value is Σ_b share_b · value_b over batches and ranks, so J = Σ_b share_b · J_b. A
 small J is stored. Otherwise Jᵀv takes a backward pass for each batch, and Jd takes a double
-backward pass if there is one graph to keep, or else finite differences.
+backward pass if there is one graph to keep, or else finite differences. With many weights and few
+rows, steps are worked out in J's row space (`row_space.py`), and need no Jd.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -23,8 +24,10 @@ from torch_sdd._finish.audit.estimate import Estimate, Estimates
 from torch_sdd._finish.audit.evaluator import Evaluator, Unreadable
 from torch_sdd._finish.audit.loop import Batch
 from torch_sdd._finish.audit.sums import mass_of
+from torch_sdd._finish.restore.row_space import RowSpace, Sketch
+from torch_sdd._finish.restore.scaled import ScaledBlocks
 from torch_sdd._host import Array, to_device
-from torch_sdd._primal.blocks import FlatBlocks, noise
+from torch_sdd._primal.blocks import noise
 from torch_sdd._tensors import map_tensors
 
 _PROBES = 4
@@ -33,6 +36,11 @@ _SIGN_DRAWS = 16  # Over all the batches, each of which has at least one.
 _STORED = 64, 1 << 22
 _STORED_IF_STREAMED = 512, 1 << 28  # Each product is then a pass over all the data.
 _ALWAYS_STORED = 4
+_MANY_WEIGHTS = 1 << 16  # From here on, a vector of them costs more than the row space does.
+_STORED_IN_ROW_SPACE = 2  # Each row is a copy of the weights, and storing them saves a pass.
+
+_Add = Callable[[Tensor, int, Tensor], object]
+"""Adds to a total the entries of a gradient that begin at some place in a vector of weights."""
 
 
 @dataclass
@@ -50,7 +58,7 @@ class _Part:
 class Linearisation:
     """The constraints at the present weights, pooled over batches, repeated indices and ranks.
 
-    Products by J are to be taken while the weights are at `point`.
+    Products by J are to be taken while the weights are at `point`, and are in scaled units.
 
     Attributes:
         estimates: Empty if a constraint is not finite here, and `error` then says which.
@@ -60,10 +68,12 @@ class Linearisation:
         spans: Where each constraint's components are.
     """
 
-    def __init__(self, evaluator: Evaluator, weights: FlatBlocks, extra: ExtraPasses) -> None:
+    def __init__(
+        self, evaluator: Evaluator, weights: ScaledBlocks, extra: ExtraPasses, point: Tensor
+    ) -> None:
         self._evaluator, self._weights, self._extra = evaluator, weights, extra
         self._is_sharded = any(map(is_sharded, weights.params))
-        self.point = weights.read()
+        self.point = point
         self.estimates: Estimates = {}
         try:
             self.estimates = evaluator(decisions=True)
@@ -79,14 +89,33 @@ class Linearisation:
         self.h, self.smooth, self._mass = to_device(np.concatenate(columns, 1), self.point)
         self.seen = self._mass > 0
 
+    @cached_property
+    def row_space(self) -> RowSpace | None:
+        """None for few weights, for too many rows, or with sets, which lead out of that space."""
+        if not self._has_row_space:
+            return None
+        if self._sketch is not None:
+            return RowSpace([self._sketched_table], self.h)
+        rows: dict[int, Tensor] = {}
+        for part in self._parts:
+            assert part.stored is not None
+            rows |= dict(zip(part.indices.tolist(), part.stored, strict=True))
+        pieces = self._weights.pieces()
+        return RowSpace((torch.stack([rows[k][s] for k in sorted(rows)]) for s in pieces), self.h)
+
     def jvp(self, move: Tensor) -> Tensor:
         """J · move."""
+        if self._sketch is not None:
+            bins = self.h.new_zeros(self._sketch.width)
+            self._sketch.add(bins, 0, move)
+            return self._sketched_table @ bins
         product = torch.zeros_like(self.h)
         unstored = [part for part in self._parts if part.stored is None]
         if unstored:
+            own = self._weights.times_scale_(move.clone())
             if any(part.streams for part in unstored) or self._double_backward is None:
-                return self._by_differences(move)
-            product = self._extra.ranks.sum(self._double_backward(self._weights.split(move)))
+                return self._by_differences(own)
+            product = self._extra.ranks.sum(self._double_backward(self._weights.split(own)))
         for part in self._parts:
             if part.stored is not None:
                 product.index_copy_(0, part.indices, part.stored @ move)
@@ -94,10 +123,18 @@ class Linearisation:
 
     def vjp(self, force: Tensor) -> Tensor:
         """Jᵀ · force."""
-        return reduce(torch.add, [self._part_vjp(part, force) for part in self._parts])
+        total = torch.zeros_like(self.point)
+        if unstored := [part for part in self._parts if part.stored is None]:
+            for part in unstored:
+                self._add_products(part, [force], [total], _add)
+            self._weights.times_scale_(self._over_ranks(total))
+        for part in self._parts:
+            if part.stored is not None:
+                total.addmv_(part.stored.T, force[part.indices])
+        return total
 
     def vjp_variance(self, force: Tensor) -> Tensor:
-        """The sampling variance of each entry of Jᵀ · force; 0 if the inputs do not show it.
+        """The sampling variance of each entry of Jᵀ · force, unscaled; 0 if no input shows it.
 
         It is about Σ g_i² over the rows' gradients, which is E (Σ s_i g_i)² for random signs s.
         """
@@ -108,6 +145,9 @@ class Linearisation:
         def with_random_signs(grad: Tensor) -> Tensor:
             signs = 2 * torch.randint(2, (len(grad),), generator=generator, device="cpu") - 1
             return grad * signs.to(grad).view(-1, *[1] * (grad.dim() - 1))
+
+        def add_square(total: Tensor, start: int, grad: Tensor) -> None:
+            total[start : start + len(grad)].addcmul_(grad, grad, value=1 / draws)
 
         def visit(part: _Part, batch: Batch) -> None:
             outputs = []
@@ -121,23 +161,25 @@ class Linearisation:
 
             term = self._term(part, batch._replace(inputs=map_tensors(hooked, dict(batch.inputs))))
             for _ in range(draws if outputs else 0):
-                total.add_(term.vjp(force).square(), alpha=1 / draws)
+                self._add_product(term, force, total, add_square)
 
         for part in self._parts:
             if part.reads_data:
                 loop.run(partial(visit, part), grad=True)
         if self._is_sharded:
-            return total * self._extra.ranks.count**2  # FSDP2 has averaged the gradients already.
+            return total.mul_(self._extra.ranks.count**2)  # FSDP2 has averaged the gradients.
         return self._extra.ranks.sum(total)
 
-    def row_norms(self, free: Tensor) -> Tensor:
-        """|J_k| over the `free` weights. Unless J is stored, by |J_k|² = E (J_k · z)², z normal."""
+    def row_norms(self) -> Tensor:
+        """|J_k|. If J is neither stored nor sketched, by |J_k|² = E (J_k · z)² for a normal z."""
+        if self.row_space is not None:
+            return self.row_space.norms
         norms = torch.zeros_like(self.h)
         for part in self._parts:
             if part.stored is None:
-                probes = noise(self.point, _PROBES) * free
+                probes = noise(self.point, _PROBES)
                 return torch.stack([self.jvp(z) for z in probes]).square().mean(0).sqrt()
-            norms[part.indices] = torch.stack([(row * free).norm() for row in part.stored])
+            norms[part.indices] = torch.stack([row.norm() for row in part.stored])
         return norms
 
     def revisit(self) -> "Linearisation":
@@ -148,6 +190,42 @@ class Linearisation:
         for part in vars(self).get("_parts", ()):
             part.kept = None
         return self
+
+    def drop_jacobian(self) -> None:
+        """Free all that it holds of J, which is taken anew if it is needed again."""
+        for name in ("_parts", "_double_backward", "row_space", "_sketched_table"):
+            vars(self).pop(name, None)
+
+    def release(self) -> None:
+        """Free `point` too, whoever else still refers to this. Only its values remain."""
+        self.drop_jacobian()
+        del self.point
+
+    @property
+    def _streams(self) -> bool:
+        return self._is_sharded or self._evaluator.loop.eval_mode
+
+    @property
+    def _has_row_space(self) -> bool:
+        most_rows, _ = _STORED_IF_STREAMED if self._streams else _STORED
+        weights = self._weights
+        return weights.size >= _MANY_WEIGHTS and len(self.h) <= most_rows and not weights.has_sets
+
+    @cached_property
+    def _sketch(self) -> Sketch | None:
+        """None unless the row space needs one."""
+        if not self._has_row_space or (self._streams and len(self.h) <= _STORED_IN_ROW_SPACE):
+            return None
+        return Sketch(self._weights, self.h)
+
+    @cached_property
+    def _sketched_table(self) -> Tensor:
+        assert self._sketch is not None
+        table = self.h.new_zeros(len(self.h), self._sketch.width)
+        for part in self._parts:
+            rows = [table[k] for k in part.indices.tolist()]
+            self._add_products(part, self._unit_forces(part), rows, self._sketch.add)
+        return self._over_ranks(table)
 
     @cached_property
     def _parts(self) -> list[_Part]:
@@ -161,34 +239,45 @@ class Linearisation:
                 indices = torch.cat([numbers[self.spans[name]] for name in names])
                 streams = self._is_sharded or (reads_data and evaluator.loop.eval_mode)
                 parts.append(_Part(names, indices, reads_data, streams))
-                self._store_if_small(parts[-1])
+                if self._sketch is None and self._is_small(parts[-1]):
+                    self._store(parts[-1])
         return parts
 
-    def _store_if_small(self, part: _Part) -> None:
+    def _is_small(self, part: _Part) -> bool:
         rows, columns = len(part.indices), len(self.point)
         most_rows, most_entries = _STORED_IF_STREAMED if part.streams else _STORED
-        if rows > _ALWAYS_STORED and (rows > most_rows or rows * columns > most_entries):
-            return
-        stored = self.point.new_zeros(rows, columns)
+        return rows <= _ALWAYS_STORED or (rows <= most_rows and rows * columns <= most_entries)
 
-        def add(term: Jacobian) -> None:
-            numbers = torch.arange(len(self.h), device=self.h.device)
-            for row, k in zip(stored, part.indices, strict=True):
-                row += term.vjp((numbers == k).to(row))
+    def _store(self, part: _Part) -> None:
+        stored = self.point.new_zeros(len(part.indices), len(self.point))
+        self._add_products(part, self._unit_forces(part), list(stored), _add)
+        part.stored, part.kept = self._weights.times_scale_(self._over_ranks(stored)), None
 
-        self._for_each_term(part, add)
-        part.stored, part.kept = self._over_ranks(stored), None
+    def _unit_forces(self, part: _Part) -> list[Tensor]:
+        numbers = torch.arange(len(self.h), device=self.h.device)
+        return [(numbers == k).to(self.h) for k in part.indices]
 
-    def _part_vjp(self, part: _Part, force: Tensor) -> Tensor:
-        if part.stored is not None:
-            return force[part.indices] @ part.stored
-        total = torch.zeros_like(self.point)
-        self._for_each_term(part, lambda term: total.add_(term.vjp(force)))
-        return self._over_ranks(total)
+    def _add_products(
+        self, part: _Part, forces: list[Tensor], totals: list[Tensor], add: _Add
+    ) -> None:
+        """Add this rank's Jᵀ · force to its total, for each of `forces`, in one pass."""
+
+        def use(term: Jacobian) -> None:
+            for force, total in zip(forces, totals, strict=True):
+                self._add_product(term, force, total, add)
+
+        self._for_each_term(part, use)
+
+    def _add_product(self, term: Jacobian, force: Tensor, total: Tensor, add: _Add) -> None:
+        def use(k: int, grad: Tensor) -> None:
+            add(total, self._weights.starts[k], grad.detach().reshape(-1).to(total))
+
+        term.stream(force, use)
 
     def _over_ranks(self, total: Tensor) -> Tensor:
+        """In place."""
         if self._is_sharded:
-            return total * self._extra.ranks.count  # FSDP2 has averaged the gradients already.
+            return total.mul_(self._extra.ranks.count)  # FSDP2 has averaged the gradients.
         return self._extra.ranks.sum(total)
 
     def _for_each_term(self, part: _Part, use: Callable[[Jacobian], object]) -> None:
@@ -251,7 +340,10 @@ class Linearisation:
         if not move.any():
             return torch.zeros_like(self.smooth)
         typical = self.point.square().mean().sqrt().clamp(min=1e-2)
-        t = self._weights.eps ** (1 / 3) * typical / move.abs().max()
+        eps = max(
+            [self._weights.eps, *(torch.finfo(x).eps for x in self._evaluator.loop.casts.values())]
+        )
+        t = eps ** (1 / 3) * typical / move.abs().max()
         try:
             ahead = self._smooth_at(self.point + t * move)
             behind = self._smooth_at(self.point - t * move)
@@ -261,13 +353,17 @@ class Linearisation:
 
     def _smooth_at(self, point: Tensor) -> Tensor:
         self._place(point)
-        there = Linearisation(self._evaluator, self._weights, self._extra)
+        there = Linearisation(self._evaluator, self._weights, self._extra, point)
         return there.smooth if there.estimates else self.smooth * torch.nan
 
     def _place(self, point: Tensor) -> None:
         # Through `.data`, or autograd would refuse the graph that was built at `self.point`.
         for p, part in zip(self._weights.params, self._weights.split(point), strict=True):
             p.data.copy_(part)
+
+
+def _add(total: Tensor, start: int, grad: Tensor) -> None:
+    total[start : start + len(grad)] += grad
 
 
 def _columns(name: str, estimate: Estimate) -> Array:

@@ -37,12 +37,12 @@ class Path:
         if held:
             loop = solver.evaluator.loop
             if solver.evaluator.data_free.issuperset(held):
-                loop = BatchLoop({}, None, None, loop.ranks)
+                loop = loop.without_data()
             self._holder = solver_for(solver, held, loop, solver.weights)
 
     def go_to(self, t: float) -> bool:
         """Returns whether the constraints that are held could be met there."""
-        point = self._origin + t * self._direction
+        point = (t * self._direction).add_(self._origin)
         if self._holder is None:
             self._weights.write(self._weights.project(point))
             return True

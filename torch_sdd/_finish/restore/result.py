@@ -63,16 +63,15 @@ def moved(
     notes: Iterable[str],
 ) -> Restoration:
     """A success at the present weights. `violations` are those before and after."""
-    distance, length = (
-        weights.distance(weights.read(), origin),
-        weights.distance(origin, 0 * origin),
-    )
+    end = weights.read()
+    distance, length = weights.distance(end, origin), float(origin.norm())
     cost = f"The weights moved by {distance:.3g}"
     if length:
         cost += f", or {distance / length:.1%} of their norm"
     if changed is not None:
         cost += f", and {changed:.1%} of the decisions changed"
-    if (weights.read() != origin)[weights.outside_penalties_zeros(origin) == 0].any():
+    outside = weights.outside_penalties_zeros(origin)
+    if outside is not None and ((end != origin) & ~outside).any():
         notes = ["Weights that a penalty held at zero had to move.", *notes]
     before, after = violations
     message = " ".join([f"The violation went from {before:.3g} to {after:.3g}. {cost}.", *notes])

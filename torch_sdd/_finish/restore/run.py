@@ -7,12 +7,13 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_sdd import _checks
 from torch_sdd._autodiff.passes import ExtraPasses
 from torch_sdd._compat.ranks import Ranks
 from torch_sdd._constraints.constraint import Constraint, measure
-from torch_sdd._finish.audit import findings
+from torch_sdd._finish.audit import findings, modes
 from torch_sdd._finish.audit.evaluator import Evaluator, Measure
 from torch_sdd._finish.audit.loop import BatchLoop, Inputs
 from torch_sdd._finish.restore.calibrate import calibrate
@@ -24,7 +25,6 @@ from torch_sdd._finish.restore.scaled import ScaledBlocks
 from torch_sdd._host import Array
 from torch_sdd._primal.sweeps import Sweep
 from torch_sdd._progress import progress_bar
-from torch_sdd._rollback import keep_weights
 
 
 @torch.no_grad()
@@ -64,17 +64,24 @@ def attempt(
     weights = ScaledBlocks(
         sweep.base, sweep.operators, adapts=loader is not None and not confidence
     )
-    _check_weights(weights, extra.ranks)
+    if not weights.params:
+        raise ValueError("restore_feasibility has nothing to move: every parameter is frozen.")
+    origin = weights.read()
+    _check_ranks_agree(weights, origin, extra.ranks)
     with ExitStack() as stack:
+        stack.enter_context(modes.autocast(loop.casts, enabled=False))  # Passes turn it on again.
         bar = stack.enter_context(progress_bar(progress, unit="batch", desc="restoring"))
         undo = stack.enter_context(ExitStack())
-        keep_weights(undo, weights.params)
+        undo.callback(weights.write, origin)
         evaluator = Evaluator(constraints, read or partial(measure, constraints), loop, stack)
         solver = GaussNewton(evaluator, weights, goal, extra)
         if bar is not None:
             loop.on_batch = (steering or loop).on_batch = bar.update
             solver.on_step = lambda violation: bar.set_postfix(violation=violation)
-        result = calibrate(solver, confidence, steering) if confidence else land(solver)
+        if confidence is None:
+            result = land(solver, origin)
+        else:
+            result = calibrate(solver, origin, confidence, steering)
         if not result:
             return result
         result = _with_caveats(result, constraints, loop)
@@ -96,13 +103,12 @@ def _with_caveats(
     return replace(result, message=" ".join([result.message, *notes]))
 
 
-def _check_weights(weights: ScaledBlocks, ranks: Ranks) -> None:
-    if not weights.params:
-        raise ValueError("restore_feasibility has nothing to move: every parameter is frozen.")
-    if ranks.count > 1:
-        own = weights.read()
-        mean = ranks.sum(own / ranks.count)
-        differs = ~torch.isclose(own, mean, rtol=1e-4, atol=1e-30, equal_nan=True)
+def _check_ranks_agree(weights: ScaledBlocks, origin: Tensor, ranks: Ranks) -> None:
+    if ranks.count == 1:
+        return
+    for span in weights.pieces():
+        mean = ranks.sum(origin[span] / ranks.count)
+        differs = ~torch.isclose(origin[span], mean, rtol=1e-4, atol=1e-30, equal_nan=True)
         if ranks.sum(differs.sum()):
             raise RuntimeError(
                 "restore_feasibility found different weights on different ranks. Wrap the model "

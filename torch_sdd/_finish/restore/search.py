@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import product
 
-import torch
 from torch import Tensor
 
 from torch_sdd._constraints.constraint import Constraint, measure
@@ -18,10 +17,10 @@ from torch_sdd.rates._rate import Comparison
 
 def settings(
     weights: ScaledBlocks, origin: Tensor, estimates: Estimates, sharpnesses: Sequence[float]
-) -> list[tuple[Tensor, float]]:
+) -> list[tuple[Tensor | None, float]]:
     """Which weights are free, and how sharp a classifier's stand-in is, in each attempt."""
     sparse = weights.outside_penalties_zeros(origin)
-    masks = [sparse] if sparse.all() else [sparse, torch.ones_like(sparse)]
+    masks = [None] if sparse is None else [sparse, None]
     classifies = any(e.sums and e.sums.classified for e in estimates.values())
     return list(product(masks, sharpnesses if classifies else sharpnesses[:1]))
 

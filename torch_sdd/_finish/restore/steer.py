@@ -13,6 +13,7 @@ from torch_sdd._finish.audit.estimate import Estimate, Estimates
 from torch_sdd._finish.restore import search
 from torch_sdd._finish.restore.gauss_newton import GaussNewton
 from torch_sdd._finish.restore.linearise import Linearisation
+from torch_sdd._finish.restore.scaled import largest
 from torch_sdd._host import Array, to_host
 
 # A soft sigmoid comes first here: it draws on more rows, and so less on their accidents.
@@ -21,6 +22,7 @@ _DEPTH = 2.0  # How many margins of error inside the bound the steering rows are
 _DEEPEST = 0.8  # but at most this share of the way from the bound to the best that can be.
 _DAMPING = 1 / 16
 _LEAST_TRUST = 1 / 1024
+_MEDIAN_SAMPLE = 1 << 16
 
 
 def margins_of(estimates: Estimates, more_rows: float, alpha: float) -> dict[str, Array]:
@@ -36,7 +38,7 @@ def margins_of(estimates: Estimates, more_rows: float, alpha: float) -> dict[str
     return margins
 
 
-def direction(solver: GaussNewton, margins: Mapping[str, Array]) -> Tensor | None:
+def direction(solver: GaussNewton, origin: Tensor, margins: Mapping[str, Array]) -> Tensor | None:
     """A move, in the weights' own units, that takes the steering rows well inside the bounds.
 
     It is at least one margin long, since these rows may be inside when new ones are not. The
@@ -44,34 +46,37 @@ def direction(solver: GaussNewton, margins: Mapping[str, Array]) -> Tensor | Non
     """
     weights, constraints = solver.weights, solver.evaluator.constraints
     with search.sharpened(constraints, _SHARPNESS[0]):
-        start = solver.linearise()
+        weights.write(origin)
+        start = Linearisation(solver.evaluator, weights, solver.extra, origin)
         if not start.estimates:
             return None
         is_far = _set_depths(solver, start.estimates, margins)
-        if (scale := _reliable_scale(solver, start)) is not None:
-            weights.rescale(scale)
-    origin = weights.read()
+        _scale_by_reliability(solver, start)
     best, least = None, math.inf
     # A gap also closes if all its rates go to 0 or 1, which in a network is the easier way. The
     # first attempt bars that, unless another kind of constraint may need the rates to move.
     if all(isinstance(constraints[name]._region, Spread) for name in margins):
         solver.goal.spans = {name: start.estimates[name].statistic for name in margins}
     for free, sharpness in search.settings(weights, origin, start.estimates, _SHARPNESS):
-        solver.free = free
+        weights.free = free
         solver.goal.reset()
         with search.sharpened(constraints, sharpness):
             at = solver.linearise(origin)
             if is_far:
                 at = solver.descend(at)
+                at.drop_jacobian()
                 move, violation = at.point - origin, solver.violation(at)
             else:
                 move, violation = _one_margin(solver, at, margins), 0.0
-        if move.any() and move.isfinite().all() and violation < least:
-            best, least = move, violation
-        if least <= solver.goal.tol:
-            break
+        at.release()
+        if 0 < largest(move) < math.inf and violation < least:
+            if violation <= solver.goal.tol:
+                return move
+            # It stays in memory beside the next attempt, and any direction keeps the confidence.
+            best, least = move.bfloat16(), violation
+        del move
         solver.goal.spans = {}
-    return None if best is None else best * weights.scale
+    return None if best is None else best.to(origin.dtype)
 
 
 def _set_depths(solver: GaussNewton, estimates: Estimates, margins: Mapping[str, Array]) -> bool:
@@ -109,11 +114,11 @@ def _one_margin(solver: GaussNewton, at: Linearisation, margins: Mapping[str, Ar
         for name, margin in margins.items()
     )
     solver.steps += 1
-    return move / float(in_margins) if in_margins else move
+    return move.div_(float(in_margins)) if in_margins else move
 
 
-def _reliable_scale(solver: GaussNewton, at: Linearisation) -> Tensor | None:
-    """Units for the weights, in which a short step follows signal and not these rows' accidents.
+def _scale_by_reliability(solver: GaussNewton, at: Linearisation) -> None:
+    """Give the weights units in which a short step follows signal and not these rows' accidents.
 
     A wide model's gradient g is mostly noise, which would meet the bound on these rows alone.
     With σ_j its standard error, z_j = g_j / σ_j. In a tensor of d weights, j is trusted by
@@ -123,19 +128,29 @@ def _reliable_scale(solver: GaussNewton, at: Linearisation) -> Tensor | None:
 
     Its scale is √trust / σ_j, so it moves as trust · g_j / σ_j², whatever its input's units.
     """
-    force = solver.force(at)
+    weights, force = solver.weights, solver.force(at)
+    gradient = at.vjp(force)
+    at.drop_jacobian()
     variance = at.vjp_variance(force)
-    if not variance.any() or not variance.isfinite().all():
-        return None
-    sizes, scales = [p.numel() for p in solver.weights.params], []
-    typical = variance[variance > 0].median()
-    for g, v in zip(at.vjp(force).split(sizes), variance.split(sizes), strict=True):
+    if not 0 < largest(variance) < math.inf:
+        return
+    sizes, typical = [p.numel() for p in weights.params], _positive_median(variance)
+    for g, v in zip(gradient.split(sizes), variance.split(sizes), strict=True):
         # A weight that few rows reach, or that has hardly any effect, is not free to move for that.
-        v = v + _DAMPING * torch.fmax(v[v > 0].median(), typical)
-        z_squared = g.square() / v
-        alone = 1 - 2 * math.log(max(len(g), 2)) / z_squared
-        others = z_squared[alone <= 0]
-        together = 1 - 1 / others.mean() - 2 / math.sqrt(max(len(others), 1))
-        trust = torch.maximum(alone, together.nan_to_num(0.0)).clamp(min=_LEAST_TRUST)
-        scales.append((trust * typical / v).sqrt())
-    return torch.cat(scales)
+        v += _DAMPING * torch.fmax(_positive_median(v), typical)
+        pieces = g.square_().div_(v).split(weights.piece_size)  # Of z².
+        noise = 2 * math.log(max(len(g), 2))
+        count = sum(int((z_squared <= noise).sum()) for z_squared in pieces)
+        total = sum(float(z_squared[z_squared <= noise].sum()) for z_squared in pieces)
+        together = 1 - count / total - 2 / math.sqrt(count) if total else 0.0
+        for z_squared, own in zip(pieces, v.split(weights.piece_size), strict=True):
+            trust = (1 - noise / z_squared).clamp(min=max(together, _LEAST_TRUST))
+            own.copy_((trust * typical / own).sqrt())
+    weights.set_scale(variance)
+
+
+def _positive_median(values: Tensor) -> Tensor:
+    """That of an even sample, if they are many. An odd stride passes through every column."""
+    sample = values[:: len(values) // _MEDIAN_SAMPLE | 1]
+    positive = sample[sample > 0]
+    return positive.median() if len(positive) or not values.any() else values.max()
