@@ -36,6 +36,7 @@ LAYERS = [
     "_checkpoint",
     "_optimizer",
     "_tensorboard",
+    "huggingface",
 ]
 
 
