@@ -5,7 +5,6 @@ import subprocess
 import sys
 
 import datasets
-import peft
 import pytest
 import torch
 import torch.nn.functional as F
@@ -20,6 +19,7 @@ from tests.huggingface.tiny import (
     gap,
     gpt,
     logged,
+    lora,
     reviews,
     sentences,
     tokenizer,
@@ -41,13 +41,6 @@ SETTINGS = {
     "checkpointing": {"activation_checkpointing": True, "optim": "sgd"},
     "evaluation": {"eval_strategy": "steps", "eval_steps": 3, "neftune_noise_alpha": 5},
 }
-
-
-def lora(model, **options):
-    config = peft.LoraConfig(
-        r=2, target_modules=["c_attn"], fan_in_fan_out=True, task_type="CAUSAL_LM", **options
-    )
-    return peft.get_peft_model(model, config)
 
 
 @pytest.mark.parametrize("settings", SETTINGS)

@@ -50,6 +50,15 @@ def gpt(dropout=0.1, vocab_size=len(WORDS)):
     return transformers.GPT2LMHeadModel(config)
 
 
+def lora(model, **options):
+    import peft  # The processes that stand for ranks need not wait for it.
+
+    config = peft.LoraConfig(
+        r=2, target_modules=["c_attn"], fan_in_fan_out=True, task_type="CAUSAL_LM", **options
+    )
+    return peft.get_peft_model(model, config)
+
+
 def reviews(count=48, seed=0, sites=("A", "B")):
     """The first word tells the site and the second the label, which is mostly 1 at one site."""
     generator = torch.Generator().manual_seed(seed)

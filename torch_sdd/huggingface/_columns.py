@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sdd.rates._columns import as_array, is_data
+from torch_sdd.rates._columns import as_array, shape_of
 
 COLUMNS = "constraint_columns"  # The key under which a batch carries them.
 
@@ -63,7 +63,7 @@ class _Row(dict[str, Any]):
 
 def _column(values: list[Any], batch: Mapping[str, Any]) -> Any:
     """A tensor if the values are numbers, and else their list."""
-    if all(map(is_data, values)) and (padded := _padded(values, batch)) is not None:
+    if all(map(shape_of, values)) and (padded := _padded(values, batch)) is not None:
         return padded
     return _stacked(values)
 

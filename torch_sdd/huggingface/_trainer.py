@@ -26,6 +26,8 @@ from torch_sdd.huggingface._dropout import Dropout
 from torch_sdd.huggingface._inputs import InputMaker, Wanted
 from torch_sdd.huggingface._reference import GivenReference, StartingModel
 from torch_sdd.huggingface._watch import TrainingPass
+from torch_sdd.rates import KL
+from torch_sdd.rates._rate import Comparison
 
 if TYPE_CHECKING:
     _Trainer: Any = Trainer
@@ -77,6 +79,7 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
             _checks.warn("No constraint reads `reference`, so reference_model has no effect.")
         super().__init__(*args, **kwargs)
         self._check_optimizer()
+        self._check_divergences()
         if "reference" in self._wanted.names:
             self._reference = self._make_reference(reference_model)
 
@@ -333,6 +336,17 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
                 f"optim={name!r} moves the weights during backward(), before a constrained step "
                 "has been checked. Choose an optimizer that moves them in step()."
             )
+
+    def _check_divergences(self) -> None:
+        problem = getattr(getattr(self.model, "config", None), "problem_type", None)
+        for name, constraint in self._constraints.items():
+            is_kl = isinstance(constraint, Comparison) and isinstance(constraint._rate, KL)
+            if is_kl and problem in ("regression", "multi_label_classification"):
+                raise ValueError(
+                    f"constraint {name!r} takes a softmax over the logits, but the model's "
+                    f"problem_type is {problem!r}. State the distance that suits it, as in "
+                    "rates.Mean(lambda logits, reference: (logits - reference).square().mean(1))."
+                )
 
     def _make_reference(self, given: nn.Module | None) -> GivenReference | StartingModel:
         if given is not None:
