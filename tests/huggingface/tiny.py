@@ -34,7 +34,7 @@ def bert(dropout=0.1, kind=transformers.BertForSequenceClassification, **options
     return kind(config)
 
 
-def gpt(dropout=0.1, vocab_size=len(WORDS)):
+def gpt(dropout=0.1, vocab_size=24):
     torch.manual_seed(0)
     config = transformers.GPT2Config(
         vocab_size=vocab_size,

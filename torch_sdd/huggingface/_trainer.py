@@ -57,6 +57,9 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
         constrained_optimizer: The `ConstrainedOptimizer` of the latest run; None before the first.
     """
 
+    optimizer: Any
+    _signature_columns: list[str]
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if Trainer in cls.__mro__[: cls.__mro__.index(ConstrainedMixin)]:

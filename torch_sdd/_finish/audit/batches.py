@@ -47,7 +47,7 @@ def columns_of(batch: Any, rows: int | None) -> Iterator[Any]:
 
 def has_only_columns(batch: Any, rows: int) -> bool:
     """Whether `take_rows` would cut all of it, and leave each part of the type that it was."""
-    kinds = Tensor | np.ndarray | list
+    kinds = (Tensor, np.ndarray, list)
     return all(isinstance(leaf, kinds) and row_count(leaf) == rows for leaf in leaves(batch))
 
 

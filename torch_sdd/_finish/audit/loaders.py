@@ -89,10 +89,10 @@ def _prepared_padding(loader: Any, rows: int | None) -> int:
         return (rows or 1) if 0 < left <= shard.process_index else 0
     each = shard.batch_size // shard.num_processes if shard.split_batches else shard.batch_size
     with untouched(loader):
-        if isinstance(shard, IterableDataset):
-            total = sum(1 for _ in shard.dataset)  # type: ignore[attr-defined]
-        else:
+        if hasattr(shard, "batch_sampler"):
             total = sum(map(len, shard.batch_sampler))
+        else:
+            total = sum(1 for _ in shard.dataset)
     left = total % (each * shard.num_processes)
     return _beyond(left, shard.process_index, each) if left else 0
 
@@ -119,7 +119,7 @@ def _own_sampling(loader: Any, ranks: Ranks) -> Sampling:
     together = 1  # How many batches drop_last keeps or drops as one.
     if shard is not None:
         batches, together = shard.batch_sampler, 1 if shard.split_batches else shard.num_processes
-    elif hasattr(loader, "slice_fn") and not loader.split_batches:
+    elif hasattr(loader, "slice_fn") and not getattr(loader, "split_batches", False):
         together = ranks.count
     rows = batches.sampler if isinstance(batches, BatchSampler) else batches
     if isinstance(rows, Iterator):

@@ -163,7 +163,7 @@ class Linearisation:
             for _ in range(draws if outputs else 0):
                 self._add_product(term, force, total, add_square)
 
-        for part in self._parts:
+        for part in self._new_parts():
             if part.reads_data:
                 loop.run(partial(visit, part), grad=True)
         if self._is_sharded:
@@ -216,7 +216,7 @@ class Linearisation:
         """None unless the row space needs one."""
         if not self._has_row_space or (self._streams and len(self.h) <= _STORED_IN_ROW_SPACE):
             return None
-        return Sketch(self._weights, self.h)
+        return Sketch(self._weights, self.h.device)
 
     @cached_property
     def _sketched_table(self) -> Tensor:
@@ -229,6 +229,13 @@ class Linearisation:
 
     @cached_property
     def _parts(self) -> list[_Part]:
+        parts = self._new_parts()
+        for part in parts:
+            if self._sketch is None and self._is_small(part):
+                self._store(part)
+        return parts
+
+    def _new_parts(self) -> list[_Part]:
         """One for the constraints that need no pass over the loader, and one for the rest."""
         evaluator = self._evaluator
         data_free = [name for name in self.spans if name in evaluator.data_free]
@@ -239,8 +246,6 @@ class Linearisation:
                 indices = torch.cat([numbers[self.spans[name]] for name in names])
                 streams = self._is_sharded or (reads_data and evaluator.loop.eval_mode)
                 parts.append(_Part(names, indices, reads_data, streams))
-                if self._sketch is None and self._is_small(parts[-1]):
-                    self._store(parts[-1])
         return parts
 
     def _is_small(self, part: _Part) -> bool:

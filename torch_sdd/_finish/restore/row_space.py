@@ -26,12 +26,12 @@ class Sketch:
 
     width = _WIDTH
 
-    def __init__(self, weights: ScaledBlocks, like: Tensor) -> None:
+    def __init__(self, weights: ScaledBlocks, device: torch.device) -> None:
         self._weights, size = weights, weights.piece_size
         generator = torch.Generator().manual_seed(0)
         # Each piece reads its signs from another place in one table.
         bits = torch.randint(2, (2 * size,), generator=generator, dtype=torch.int8, device="cpu")
-        self._signs = (2 * bits - 1).to(like)
+        self._signs = (2 * bits - 1).to(device)
         pieces = (weights.size // size + 1,)
         self._offsets = torch.randint(size, pieces, generator=generator, device="cpu").tolist()
 
