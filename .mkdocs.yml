@@ -20,6 +20,7 @@ nav:
       - Constraints: constraints.md
       - Rates: rates.md
       - Fairness: fairness.md
+      - Fine-tuning: fine-tuning.md
       - Finishing: finishing.md
       - What a confidence rests on: confidence.md
       - Blocks and prox: prox.md

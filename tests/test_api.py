@@ -6,8 +6,10 @@ from pathlib import Path
 import pytest
 
 import torch_sdd as sdd
+from torch_sdd import huggingface
 
 PINNED = Path(__file__).parent / "data" / "public_api.txt"
+MODULES = sdd, sdd.fairness, sdd.prox, sdd.rates, huggingface
 
 
 def call_shape(function):
@@ -17,7 +19,7 @@ def call_shape(function):
 
 
 def public_api():
-    for module in (sdd, sdd.fairness, sdd.prox, sdd.rates):
+    for module in MODULES:
         for name in sorted(module.__all__):
             member, path = getattr(module, name), f"{module.__name__}.{name}"
             is_warning = isinstance(member, type) and issubclass(member, Warning)
@@ -44,9 +46,7 @@ def test_names_and_signatures_are_the_pinned_ones():
 
 
 def public_classes():
-    members = (
-        getattr(m, name) for m in (sdd, sdd.fairness, sdd.prox, sdd.rates) for name in m.__all__
-    )
+    members = (getattr(module, name) for module in MODULES for name in module.__all__)
     return [member for member in members if isinstance(member, type)]
 
 

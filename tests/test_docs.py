@@ -5,14 +5,14 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from importlib.metadata import metadata
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
 import torch_sdd as sdd
-from tests.examples.test_examples import EXAMPLES, NEEDS_TORCHRUN, ROOT, run
+from tests.examples.test_examples import EXAMPLES, NEEDS_TORCHRUN, PROJECT, ROOT, run
+from torch_sdd import huggingface
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHELLS = {"sh", "bash", "shell"}
@@ -96,7 +96,7 @@ def test_shell_commands_are_verified(command, capsys):
             clone = re.fullmatch(r"\.(?:\[(.+)\])?", target)
             assert clone, "the package installs from a clone"
             extras = clone[1].split(",") if clone[1] else []
-            assert set(extras) <= set(metadata("torch-sdd").get_all("Provides-Extra"))
+            assert set(extras) <= set(PROJECT["optional-dependencies"])
         case ["tensorboard" | ".venv/bin/tensorboard", "--logdir", directory]:
             # Code blocks log under runs/, and the examples under outputs/.
             assert Path(directory).parts[0] in {"runs", "outputs"}
@@ -122,7 +122,7 @@ def test_the_site_has_every_page_and_loads_nothing_from_elsewhere(site):
 
 
 @pytest.mark.parametrize(
-    "module", [sdd, sdd.fairness, sdd.prox, sdd.rates], ids=lambda m: m.__name__
+    "module", [sdd, sdd.fairness, sdd.prox, sdd.rates, huggingface], ids=lambda m: m.__name__
 )
 def test_the_reference_has_every_public_name(module, site):
     html = (site / "api.html").read_text("utf-8")

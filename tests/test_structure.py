@@ -4,6 +4,7 @@ import ast
 import graphlib
 import importlib
 import itertools
+import re
 import threading
 from collections.abc import MutableMapping, MutableSequence, MutableSet
 from pathlib import Path
@@ -78,3 +79,10 @@ def test_a_module_keeps_tables_and_no_state():
         if isinstance(value, mutable) and not (name.isupper() or name.startswith("__"))
     }
     assert found == {"torch_sdd.prox._registry._registered"}  # What `register_prox` is for.
+
+
+def test_only_the_trainer_needs_hugging_face():
+    assert "huggingface" not in (PACKAGE / "__init__.py").read_text("utf-8")
+    library = re.compile(r"^(?:from|import) (?:transformers|accelerate|peft|datasets|trl)\b", re.M)
+    users = {path.parent.name for path in MODULES if library.search(path.read_text("utf-8"))}
+    assert users == {"huggingface"}

@@ -5,28 +5,30 @@ import re
 import runpy
 import shutil
 import sys
-from importlib.metadata import packages_distributions, requires
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import pytest
+import tomllib
 import torch
 from matplotlib.image import imread
 from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parents[2]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 NEEDS_TORCHRUN = "examples.distributed_adult"  # tests/integration starts it.
 SCRIPTS = sorted(path for path in (ROOT / "examples").glob("*.py") if path.stem != "__init__")
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?|\bnan\b|\binf\b")
 
 
 def discover():
-    """Each program's module name and file. A package with a __main__.py is one program."""
+    """Each program's module name and file. A package with a __main__.py is a program."""
     programs = {}
     for path in sorted((ROOT / "examples").rglob("*.py")):
         parts = path.relative_to(ROOT).with_suffix("").parts
         if path.stem == "__main__":
             programs[".".join(parts[:-1])] = path
-        elif "__main__" in path.read_text("utf-8") and not path.with_stem("__main__").exists():
+        elif '__name__ == "__main__"' in path.read_text("utf-8"):
             programs[".".join(parts)] = path
     del programs[NEEDS_TORCHRUN]
     return programs
@@ -97,13 +99,14 @@ def imports(path):
 
 
 @pytest.fixture(scope="module")
-def installed_by_the_examples_extra():
-    """The top-level modules of torch_sdd, of what it requires, and of its `examples` extra."""
-    wanted = set()
-    for requirement in map(Requirement, requires("torch-sdd")):
-        if requirement.marker is None or requirement.marker.evaluate({"extra": "examples"}):
-            wanted.add(requirement.name)
-    providers = packages_distributions()
+def providers():
+    return packages_distributions()
+
+
+def installed_by(extras, providers):
+    """The top-level modules of torch_sdd, of what it requires, and of these extras."""
+    lists = [PROJECT["dependencies"], *(PROJECT["optional-dependencies"][x] for x in extras)]
+    wanted = {Requirement(line).name for lines in lists for line in lines}
     return {"torch_sdd"} | {module for module in providers if wanted & set(providers[module])}
 
 
@@ -117,10 +120,11 @@ def test_every_script_has_a_test_of_its_result():
 
 
 @pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.stem)
-def test_a_script_needs_only_the_extra_that_it_names(path, installed_by_the_examples_extra):
-    assert "`examples` extra" in ast.get_docstring(ast.parse(path.read_text("utf-8")))
+def test_a_script_needs_only_the_extras_that_it_names(path, providers):
+    extras = re.findall(r"`(\w+)` extra", ast.get_docstring(ast.parse(path.read_text("utf-8"))))
+    assert "examples" in extras
     packages = {name.split(".")[0] for name in imports(path)}
-    assert packages - sys.stdlib_module_names <= installed_by_the_examples_extra
+    assert packages - sys.stdlib_module_names <= installed_by(extras, providers)
 
 
 @pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.stem)

@@ -153,7 +153,8 @@ def test_outputs_that_come_in_an_object(kind, constraint):
     def inputs(batch):
         return {"outputs": kind(logits=model(batch.x).squeeze(1))}
 
-    assert calibrate(opt, inputs, draw(3000, 1).batches(50))
+    # An object that cannot be cut into rows has a value only for each batch, so it needs many.
+    assert calibrate(opt, inputs, draw(3000, 1).batches(50 if kind is SimpleNamespace else 1000))
     assert -1 < model.bias + model.weight[0, 0] / 2 < -0.45
 
 

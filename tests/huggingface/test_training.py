@@ -1,8 +1,6 @@
 """The trainer's steps, against plain Trainer's and against a hand-written loop's."""
 
 import copy
-import subprocess
-import sys
 
 import datasets
 import pytest
@@ -273,8 +271,3 @@ def test_sft_trains_as_trainer_does_though_its_loss_makes_no_logits(tmp_path):
     torch.testing.assert_close(weights(model), weights(plain.model), atol=1e-4, rtol=0)
     on_raw_text = ours.audit(texts())["drift"].value
     assert on_raw_text == pytest.approx(plain.audit(ours.train_dataset)["drift"].value, abs=1e-4)
-
-
-def test_the_package_itself_does_not_import_transformers():
-    code = "import sys, torch_sdd; sys.exit('transformers' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
