@@ -31,6 +31,7 @@ from torch_sdd._primal.lipschitz import LipschitzStep
 from torch_sdd._primal.sweeps import Sweep
 from torch_sdd._solve.method import FullBatchMethod
 from torch_sdd._step.transaction import Transaction
+from torch_sdd._tensors import outside_inference_mode
 
 
 @torch.compiler.disable
@@ -164,7 +165,7 @@ class ConstrainedOptimizer(Optimizer):
         if set_to_none and type(self._base).zero_grad is Optimizer.zero_grad:
             self._transaction.zero_grad()
         else:
-            self._lagrangian.pending.take()
+            self._lagrangian.pending.drop()
             self._base.zero_grad(set_to_none)
 
     @property
@@ -272,6 +273,7 @@ class ConstrainedOptimizer(Optimizer):
         """
         lagrangian = self._lagrangian
         with (
+            outside_inference_mode(),
             lagrangian.reader.input_checks.pooled(),
             self._averaging.deployed(),
             only(params, lagrangian.sweep),

@@ -1,11 +1,13 @@
 """Finding tensors, in an optimizer or in nested containers, and copying them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from copy import copy
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 Group = dict[str, Any]
 """One of an optimizer's `param_groups`."""
@@ -18,7 +20,13 @@ def parameters(groups: Iterable[Mapping[str, Any]]) -> list[Tensor]:
 
 
 def trainable(groups: Iterable[Mapping[str, Any]]) -> list[Tensor]:
-    return [p for group in groups for p in group["params"] if p.requires_grad]
+    """Without the frozen ones, and those of a lazy module that has yet to run."""
+    return [p for group in groups for p in group["params"] if p.requires_grad and not is_lazy(p)]
+
+
+def shapes(group: Group) -> list[tuple[int, ...] | None]:
+    """None for a parameter of a lazy module that has yet to run."""
+    return [None if is_lazy(p) else tuple(p.shape) for p in group["params"]]
 
 
 def with_prox(groups: list[Group]) -> list[Group]:
@@ -35,6 +43,14 @@ def dense_gradient(param: Tensor) -> Tensor:
 def lift(x: Tensor) -> Tensor:
     """`x` in float32 or better: itself if it already is."""
     return x if x.dtype in PRECISE or x.is_complex() else x.float()
+
+
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """Under `inference_mode`, not even `enable_grad` builds a graph. Gradients stay on or off."""
+    is_enabled = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(is_enabled):
+        yield
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:

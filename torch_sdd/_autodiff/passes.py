@@ -1,19 +1,21 @@
 """Backward passes beyond the one that training takes, which leave `.grad` and the graph alone."""
 
 import weakref
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_sdd._autodiff import graph, norms
+from torch_sdd._autodiff import graph, norms, offloading
 from torch_sdd._autodiff.custom import CustomFunctions, Rerun
+from torch_sdd._autodiff.observers import Mark, mute_hooks
 from torch_sdd._compat import torch_private
 from torch_sdd._compat.ranks import Ranks
 from torch_sdd._compat.sharding import gathered, is_sharded
+from torch_sdd._rollback import swap
 
 Gradients = list[Tensor | None]
 Summary = Callable[[int, Tensor], Tensor]
@@ -37,6 +39,20 @@ class ExtraPasses:
     def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks  # Among several, DDP's hooks must not fire.
         self._custom = CustomFunctions()
+        self._repeatable: set[Any] = set()  # The kinds of unpack hook that can run twice.
+        self.last_step = Mark()  # When it ended. Whoever takes the steps renews it.
+        self._is_unobserved = False
+
+    @contextmanager
+    def unobserved(self) -> Iterator[None]:
+        """Passes that only measure, and that the user's hooks and `retain_grad` should not see.
+
+        A pass that moves the weights, as restoration's does, honours a hook that masks a gradient.
+        """
+        with ExitStack() as stack:
+            swap(stack, self, _is_unobserved=True)
+            self.last_step.keep_retained_gradients(stack)
+            yield
 
     def gradients(
         self,
@@ -48,25 +64,25 @@ class ExtraPasses:
         """∇<direction, output> for each parameter; or a `summary` of each, which saves memory."""
         if not output.requires_grad:
             return [None] * len(params)
-        nodes = graph.custom_nodes(output)
-        run = partial(self._run, output, direction, params, nodes)
-        if untried := self._custom.untried(nodes):
-            self._try_out(untried, run)
-        if summary is None:
-            return run()
-        summaries: dict[int, Tensor] = {}
-
-        def consume(k: int, grad: Tensor | None) -> Tensor | None:
-            if grad is None or grad.is_sparse:
-                return None
-            summaries[k] = summary(k, grad)
-            return grad.new_zeros(()).expand_as(grad)
-
+        nodes = graph.nodes(output)
         with ExitStack() as stack:
-            if not self._is_opaque(nodes, params):
-                for k, param in enumerate(params):
-                    if param.numel() > _SMALL:
-                        stack.callback(param.register_hook(partial(consume, k)).remove)
+            if self._is_unobserved:
+                mute_hooks(stack, [*params, *graph.leaves_among(nodes)])
+            custom, hooks = graph.custom(nodes), offloading.foreign_hooks(nodes)
+            run = partial(self._run, output, direction, params, custom, hooks)
+            if new := set(map(offloading.kind_of, hooks)) - self._repeatable:
+                self._try_hooks(hooks, run)
+                self._repeatable |= new
+            if untried := self._custom.untried(custom):
+                self._try_out(untried, run)
+            if summary is None:
+                return run()
+            summaries: dict[int, Tensor] = {}
+            large = [k for k, param in enumerate(params) if param.numel() > _SMALL]
+            if large and not self._is_opaque(custom, params):
+                for k in large:
+                    hook = partial(_consume, summary, summaries, k)
+                    stack.callback(params[k].register_hook(hook).remove)
             grads = run()
         with torch.no_grad(), _full_precision(output):
             for k, grad in enumerate(grads):
@@ -83,7 +99,8 @@ class ExtraPasses:
         # A function that recomputes its forward pass shows its weights only during backward.
         nodes = graph.custom_nodes(output)
         if self._custom.untried(nodes):
-            self.gradients(output, torch.ones_like(output), params)
+            with self.unobserved():
+                self.gradients(output, torch.ones_like(output), params)
         return self._custom.has_reentrant(nodes)
 
     def is_opaque(self, output: Tensor, params: Sequence[Tensor]) -> bool:
@@ -111,6 +128,20 @@ class ExtraPasses:
 
     def _is_opaque(self, nodes: Sequence[Any], params: Sequence[Tensor]) -> bool:
         return any(map(is_sharded, params)) or self._custom.has_reentrant(nodes)
+
+    def _try_hooks(self, hooks: list[offloading.Hook], run: Callable[[], Gradients]) -> None:
+        """Refuse hooks that drop what they unpack from a store that cannot be put back."""
+        run()
+        try:
+            run()
+        except Exception as error:
+            names = sorted({getattr(hook, "__qualname__", type(hook).__name__) for hook in hooks})
+            raise RuntimeError(
+                "automatic mode and restore_feasibility need extra backward passes, but a second "
+                f"one fails under the saved-tensor hooks {', '.join(names)}, as if they gave each "
+                "activation out only once. Turn that offloading off, or give rho, which needs no "
+                "extra pass."
+            ) from error
 
     def _try_out(self, nodes: list[Any], run: Callable[[], Gradients]) -> None:
         """Learn how to rerun functions that are new, and refuse those that cannot run twice."""
@@ -143,7 +174,12 @@ class ExtraPasses:
         ) from failure
 
     def _run(
-        self, output: Tensor, direction: Tensor | None, params: Sequence[Tensor], nodes: list[Any]
+        self,
+        output: Tensor,
+        direction: Tensor | None,
+        params: Sequence[Tensor],
+        nodes: list[Any],
+        hooks: list[offloading.Hook],
     ) -> Gradients:
         sharded, opaque = any(map(is_sharded, params)), self._is_opaque(nodes, params)
         is_ddp = self.ranks.count > 1 and not sharded
@@ -162,12 +198,16 @@ class ExtraPasses:
             if is_ddp:
                 raise _UnderDDP
             for inner in outputs:
-                set_aside(graph.leaves(inner))
+                set_aside(leaves := graph.leaves(inner))
+                if self._is_unobserved:
+                    own = set(map(id, params))  # Theirs are muted, or are ours.
+                    mute_hooks(stack, [leaf for leaf in leaves if id(leaf) not in own])
                 self._custom.shield(stack, graph.custom_nodes(inner), lambda _: None)
 
         with ExitStack() as stack:
             stack.enter_context(_full_precision(output))
             torch_private.keep_selective_caches(stack)
+            offloading.keep_stores(stack, hooks)
             for node in nodes:
                 torch_private.hold_static_graph(stack, node)
             self._custom.shield(stack, nodes, on_inner_pass)
@@ -212,9 +252,20 @@ def forked_generators() -> Any:
 
 
 def _full_precision(output: Tensor) -> Any:
-    if torch.amp.is_autocast_available(output.device.type):
-        return torch.autocast(output.device.type, enabled=False)
+    kind = output.device.type
+    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
     return nullcontext()
+
+
+def _consume(
+    summary: Summary, summaries: dict[int, Tensor], k: int, grad: Tensor | None
+) -> Tensor | None:
+    """A hook that keeps a gradient's summary, and lets the gradient itself go."""
+    if grad is None or grad.is_sparse:
+        return None
+    summaries[k] = summary(k, grad)
+    return grad.new_zeros(()).expand_as(grad)
 
 
 def _give_back(leaf: "weakref.ref[Tensor]", grad: Tensor | None) -> None:

@@ -7,6 +7,7 @@ function falls back on public means, or raises `NotImplementedError` and says wh
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from importlib import import_module
 from typing import Any
 
@@ -31,9 +32,10 @@ def _needed_for(feature: str, remedy: str) -> Iterator[None]:
 # Tensors and optimizers
 
 
-def norms(tensors: Sequence[Tensor]) -> list[Tensor]:
-    together = getattr(torch, "_foreach_norm", None)
-    return list(together(list(tensors)) if together else map(torch.linalg.vector_norm, tensors))
+def norms(tensors: list[Tensor], **options: torch.dtype) -> list[Tensor]:
+    if together := getattr(torch, "_foreach_norm", None):
+        return list(together(tensors, **options))
+    return [torch.linalg.vector_norm(tensor, **options) for tensor in tensors]
 
 
 def scale_all(tensors: list[Tensor], factor: float) -> None:
@@ -67,6 +69,34 @@ def hooks(optimizer: Optimizer, event: str) -> list[Callable[..., Any]]:
     return list(found.values()) if found else []
 
 
+def step(optimizer: Optimizer) -> None:
+    """`optimizer.step()`, less torch's wrapper if that has no hook to call and no profiler to tell.
+
+    On a small model its label costs a tenth of Adam's step.
+    """
+    method: Any = optimizer.step
+    try:
+        is_wrapper = method.__code__ is _step_wrapper() and method.__self__ is optimizer
+        is_idle = is_wrapper and not (
+            torch.autograd.profiler._is_profiler_enabled
+            or optimizer._optimizer_step_pre_hooks
+            or optimizer._optimizer_step_post_hooks
+            or method.__globals__["_global_optimizer_pre_hooks"]
+            or method.__globals__["_global_optimizer_post_hooks"]
+        )
+    except (AttributeError, KeyError):
+        is_idle = False
+    if is_idle:
+        method.__wrapped__(optimizer)
+    else:
+        method()
+
+
+@lru_cache
+def _step_wrapper() -> Any:
+    return Optimizer.profile_hook_step(print).__code__
+
+
 def mend_unpickled(optimizer: Optimizer) -> None:
     """torch's own pickling drops two attributes of LBFGS."""
     if isinstance(optimizer, LBFGS) and not hasattr(optimizer, "_params"):
@@ -80,6 +110,17 @@ def backward_pass() -> object:
     """Tells the running backward pass from others; or each call from the last, failing that."""
     current = getattr(torch._C, "_current_graph_task_id", None)
     return current() if current else object()
+
+
+def before_backward(output: Tensor, hook: Callable[[Any], None]) -> None:
+    """Call `hook` whenever a pass goes through `output`, which is new. It cannot be removed."""
+    node: Any = output.grad_fn
+    if not hasattr(node, "_register_hook_dict") or type(output) is not Tensor:
+        node.register_prehook(hook)  # The same, at four times the cost.
+        return
+    output._backward_hooks = {0: hook}  # type: ignore[assignment]
+    node._register_hook_dict(output)
+    output._backward_hooks = None  # The node has it now, and torch.save would warn of it.
 
 
 def after_backward(action: Callable[[], None]) -> None:
@@ -100,6 +141,28 @@ def gradient_hooks(param: Tensor) -> list[Any]:
     return list((getattr(param, "_backward_hooks", None) or {}).values())
 
 
+def hook_tables(leaf: Tensor) -> list[dict[int, Any]]:
+    """Where autograd looks up the hooks on the gradient of `leaf`. Empty ones are left out."""
+    names = "_backward_hooks", "_post_accumulate_grad_hooks"
+    return [table for name in names if (table := getattr(leaf, name, None))]
+
+
+def unpack_hooks(node: Any) -> list[Any]:
+    """The hook that will unpack each tensor that `node` saved, if it was saved under one."""
+    found = []
+    for name in _saved_names(type(node)):
+        saved = getattr(node, name)
+        for one in saved if isinstance(saved, tuple) else (saved,):
+            if (hook := getattr(one, "unpack_hook", None)) is not None:
+                found.append(hook)
+    return found
+
+
+@lru_cache(maxsize=1024)
+def _saved_names(kind: Any) -> list[str]:
+    return [name for name in dir(kind) if name.startswith("_raw_saved_")]
+
+
 def function_of(node: Any) -> Any:
     """The `autograd.Function` behind a custom node; or the node's own class."""
     return getattr(node, "_forward_cls", type(node))
@@ -117,6 +180,17 @@ def donates_buffers(node: Any) -> bool:
     if getattr(function, "compiled_bw", None) is None:
         return False
     return bool(getattr(getattr(function, "metadata", None), "bw_donated_idxs", True))
+
+
+def has_own_kernels(function: Any) -> bool:
+    """Whether it is compiled, with a backward that writes in place or calls a custom operator."""
+    module = getattr(getattr(function, "_lazy_backward_info", None), "bw_module", None)
+    for node in getattr(getattr(module, "graph", None), "nodes", ()):
+        if (schema := getattr(node.target, "_schema", None)) is not None:
+            is_torchs = schema.name.startswith(("aten::", "prims::", "inductor::", "_c10d"))
+            if schema.is_mutable or not is_torchs:
+                return True
+    return False
 
 
 def allow_second_pass(stack: ExitStack, node: Any) -> None:
