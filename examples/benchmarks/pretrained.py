@@ -235,10 +235,10 @@ def _resident_memory() -> Iterator[list[int]]:
         watcher.join()
 
 
-def restoration() -> Iterator[list[object]]:
+def restoration(count: int = 2000) -> Iterator[list[object]]:
     """DistilBERT, after 20 steps under an idle bound, is moved to a gap of 0.1 less."""
     yield ["gap before", "success", "steps", "copies of the weights", "seconds", "training passes"]
-    rows, constraints = _reviews(2000, 0.25, 0), _gap(1.0)
+    rows, constraints = _reviews(count, 0.25, 0), _gap(1.0)
     model = _classifier(DISTILBERT, dropout=0.0, attention_dropout=0.0, seq_classif_dropout=0.0)
     trainer = _trained(ConstrainedTrainer, model, rows, 20, 32, 5e-5, constraints=constraints)
     trainer.args.per_device_eval_batch_size = 100
@@ -260,7 +260,12 @@ def restoration() -> Iterator[list[object]]:
     ]
 
 
-PARTS = {part.__name__: part for part in (budgets, gaps, cost, restoration)}
+def memory() -> Iterator[list[object]]:
+    """The same on 192 rows, which is quicker, and holds as much."""
+    return restoration(192)
+
+
+PARTS = {part.__name__: part for part in (budgets, gaps, cost, restoration, memory)}
 
 
 def main() -> None:

@@ -71,12 +71,12 @@ class GaussNewton:
                 # Rows that fade must not gain weight at once, or the merit would go in circles.
                 norms = torch.maximum(norms / 2, at.row_norms())
             weight = _row_weights(norms * slope)
-            move, predicted = self._solve(at, at.point, weight, slope, damping)
+            move, predicted = self._solve(at, None, weight, slope, damping)
             if not 0 < largest(move) < math.inf:
                 break
             before = self._merit(at, at.h, weight)
-            trial, gain = self.linearise(move.add_(at.point)), 0.0
-            del move  # It is the trial's point now, and must go when that does.
+            trial, gain = at.leave(move), 0.0
+            del move  # It holds a point now, and must go when that does.
             if trial.estimates:
                 after = self._merit(at, at.h + slope * (trial.smooth - at.smooth), weight)
                 gain = float((before - after) / (before - self._merit(at, predicted, weight)).abs())
@@ -106,7 +106,7 @@ class GaussNewton:
     def linear_step(self, at: Linearisation) -> tuple[Tensor, Tensor]:
         """The move that would meet the goal if h were linear, and the h that it predicts."""
         weight = _row_weights(at.row_norms())
-        return self._solve(at, at.point, weight, torch.ones_like(at.h), 1e-3)
+        return self._solve(at, None, weight, torch.ones_like(at.h), 1e-3)
 
     def shorten(self, at: Linearisation, origin: Tensor) -> Linearisation:
         """Slide along the constraints towards `origin`, where a curved path led too far."""
@@ -158,21 +158,26 @@ class GaussNewton:
         return (weight * self._excess(at, h, weight).square()).sum()
 
     def _solve(
-        self, at: Linearisation, centre: Tensor, weight: Tensor, slope: Tensor, damping: float
+        self,
+        at: Linearisation,
+        centre: Tensor | None,
+        weight: Tensor,
+        slope: Tensor,
+        damping: float,
     ) -> tuple[Tensor, Tensor]:
         """The move from `at` that is damped towards `centre`, and the h that it predicts.
 
-        The move is a new vector, in the weights' own units.
+        Without `centre`, it is damped towards `at`. It is a new vector, in the weights' own units.
         """
         weights, shift, h = self.weights, None, at.h
-        if centre is not at.point:
+        if centre is not None:
             shift = weights.times_scale_(centre - at.point, power=-1)
             h = h + slope * at.jvp(shift)
         if (space := at.row_space) is not None:
             z, h = self._minimise(at, space, h.new_zeros(space.size), h, weight, slope, damping)
             move = at.vjp(space.force_for(z))
             return weights.times_scale_(move if shift is None else move.add_(shift)), h
-        shift = torch.zeros_like(at.point) if shift is None else shift
+        shift = h.new_zeros(weights.size) if shift is None else shift
         move, h = self._minimise(at, at, shift, h, weight, slope, damping)
         move = weights.times_scale_(move)
         if weights.has_sets:

@@ -69,11 +69,12 @@ class Linearisation:
     """
 
     def __init__(
-        self, evaluator: Evaluator, weights: ScaledBlocks, extra: ExtraPasses, point: Tensor
+        self, evaluator: Evaluator, weights: ScaledBlocks, extra: ExtraPasses, point: Tensor | None
     ) -> None:
         self._evaluator, self._weights, self._extra = evaluator, weights, extra
         self._is_sharded = any(map(is_sharded, weights.params))
-        self.point = point
+        if point is not None:
+            self.point = point
         self.estimates: Estimates = {}
         try:
             self.estimates = evaluator(decisions=True)
@@ -86,8 +87,23 @@ class Linearisation:
             columns.append(_columns(name, estimate))
             self.spans[name] = slice(start, start + len(estimate.seen))
             start += len(estimate.seen)
-        self.h, self.smooth, self._mass = to_device(np.concatenate(columns, 1), self.point)
+        like = torch.empty(0, dtype=weights.dtype, device=weights.params[0].device)
+        self.h, self.smooth, self._mass = to_device(np.concatenate(columns, 1), like)
         self.seen = self._mass > 0
+
+    @cached_property
+    def point(self) -> Tensor:
+        """The weights themselves stand for it until it is needed. Read it before they move."""
+        return self._weights.read()
+
+    def leave(self, move: Tensor) -> "Linearisation":
+        """The constraints after `move`, which is used up. This one can still be revisited."""
+        weights, point = self._weights, None
+        if weights.has_sets:
+            point = weights.move_to(move.add_(self.point))
+        else:
+            vars(self).setdefault("point", weights.step_(move))
+        return Linearisation(self._evaluator, weights, self._extra, point)
 
     @cached_property
     def row_space(self) -> RowSpace | None:
@@ -123,7 +139,7 @@ class Linearisation:
 
     def vjp(self, force: Tensor) -> Tensor:
         """Jᵀ · force."""
-        total = torch.zeros_like(self.point)
+        total = self.h.new_zeros(self._weights.size)
         if unstored := [part for part in self._parts if part.stored is None]:
             for part in unstored:
                 self._add_products(part, [force], [total], _add)
@@ -199,7 +215,7 @@ class Linearisation:
     def release(self) -> None:
         """Free `point` too, whoever else still refers to this. Only its values remain."""
         self.drop_jacobian()
-        del self.point
+        vars(self).pop("point", None)
 
     @property
     def _streams(self) -> bool:
@@ -249,12 +265,12 @@ class Linearisation:
         return parts
 
     def _is_small(self, part: _Part) -> bool:
-        rows, columns = len(part.indices), len(self.point)
+        rows, columns = len(part.indices), self._weights.size
         most_rows, most_entries = _STORED_IF_STREAMED if part.streams else _STORED
         return rows <= _ALWAYS_STORED or (rows <= most_rows and rows * columns <= most_entries)
 
     def _store(self, part: _Part) -> None:
-        stored = self.point.new_zeros(len(part.indices), len(self.point))
+        stored = self.h.new_zeros(len(part.indices), self._weights.size)
         self._add_products(part, self._unit_forces(part), list(stored), _add)
         part.stored, part.kept = self._weights.times_scale_(self._over_ranks(stored)), None
 
@@ -302,7 +318,7 @@ class Linearisation:
         constraints = {name: self._evaluator.constraints[name] for name in part.names}
         pooled = torch.zeros_like(self.h)
         for name, found in measure(constraints, batch.inputs).items():
-            value, sums = found.value.reshape(-1).to(self.point), self.estimates[name].sums
+            value, sums = found.value.reshape(-1).to(self.h), self.estimates[name].sums
             assert sums is not None  # `_columns` has checked.
             if not value.isfinite().all():
                 continue  # This batch lacks a group, which the evaluator has allowed for.

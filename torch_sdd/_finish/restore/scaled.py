@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 from torch_sdd._autodiff import metric
 from torch_sdd._compat.sharding import whole
 from torch_sdd._primal.blocks import FlatBlocks
+from torch_sdd.prox._block import split_like
 from torch_sdd.prox._registry import Operators
 
 _RANGE = 10.0  # How much further than a typical weight one that never got a gradient may move.
@@ -84,6 +85,14 @@ class ScaledBlocks(FlatBlocks):
             if param.dtype != point.dtype:
                 point[start : start + param.numel()].copy_(whole(param.detach()).reshape(-1))
         return point
+
+    def step_(self, move: Tensor) -> Tensor:
+        """Add `move` to the weights, and return where they were, in the memory of `move`."""
+        for param, part in zip(self.params, move.tensor_split(self.starts[1:-1]), strict=True):
+            before = whole(param.detach()).reshape(-1).to(move, copy=True)
+            param.detach().copy_(split_like(part.add_(before), [param])[0])
+            part.copy_(before)
+        return move
 
     def distance(self, first: Tensor, second: Tensor) -> float:
         lengths = [(first[span] - second[span]).norm() for span in self.pieces()]
