@@ -126,12 +126,24 @@ def _reference(model: Any, tokens: Tensor) -> Tensor:
         return model(input_ids=tokens).logits[:, :-1]
 
 
-def _with_fixed_weight(weight: float) -> type:
+@cache
+def _all_references() -> dict[tuple[int, ...], Tensor]:
+    model, rows = _lora().eval(), torch.tensor([row["input_ids"] for row in _manual()])
+    logits = [each for tokens in rows.split(10) for each in _reference(model, tokens)]
+    return dict(zip(map(tuple, rows.tolist()), logits, strict=True))
+
+
+def _stored_reference(_: Any, tokens: Tensor) -> Tensor:
+    """The same from 2 GB of memory, for runs that are not timed."""
+    return torch.stack([_all_references()[tuple(row)] for row in tokens.tolist()])
+
+
+def _with_fixed_weight(weight: float, reference_of: Callable[..., Tensor] = _reference) -> type:
     """The baseline. It has our own lean KL, and is given a model without dropout."""
 
     class FixedWeight(transformers.Trainer):
         def compute_loss(self, model: nn.Module, inputs: Any, **_: Any) -> Tensor:
-            outputs, reference = model(**inputs), _reference(model, inputs["input_ids"])
+            outputs, reference = model(**inputs), reference_of(model, inputs["input_ids"])
             return outputs.loss + weight * divergence(outputs.logits[:, :-1], reference).mean()
 
     return FixedWeight
@@ -144,7 +156,7 @@ def _gain_and_kl(model: nn.Module) -> tuple[float, float]:
     figures = []
     for tokens in torch.tensor([row["input_ids"] for row in _manual()[:200]]).split(10):
         own = model(input_ids=tokens).logits[:, :-1].log_softmax(-1)
-        log_ratio = own - _reference(model, tokens).log_softmax(-1)
+        log_ratio = own - _stored_reference(model, tokens).log_softmax(-1)
         gain = log_ratio.gather(-1, tokens[:, 1:, None]).mean()
         figures.append([gain, (own.exp() * log_ratio).sum(-1).mean()])
     gain, kl = torch.tensor(figures).mean(0).tolist()
@@ -161,7 +173,8 @@ def budgets() -> Iterator[list[object]]:
         gain, kl = _gain_and_kl(ours.model)
         weight, points = ours.constrained_optimizer.multipliers["kl"].item(), []
         for _ in range(2):
-            baseline = _trained(_with_fixed_weight(weight), _lora(**NO_DROPOUT), *run)
+            kind = _with_fixed_weight(weight, _stored_reference)
+            baseline = _trained(kind, _lora(**NO_DROPOUT), *run)
             points.append((weight, *_gain_and_kl(baseline.model)))
             # The KL falls about as the weight rises. The next run is to land on our other side.
             weight *= points[-1][2] / kl * (1.1 if points[-1][2] > kl else 0.9)
@@ -174,9 +187,9 @@ def budgets() -> Iterator[list[object]]:
 
 def gaps() -> Iterator[list[object]]:
     """A bound of 0.3, with the model's own dropout. The word embeddings are frozen."""
-    yield ["noise", "gap on the training rows, by seed", "accuracy"]
+    yield ["noise", "gap on the training rows, by seed", "median accuracy", "largest, restored"]
     for noise, seeds in ((0.25, 3), (0.1, 3), (0.02, 6)):
-        found, accuracies = [], []
+        found, accuracies, restored = [], [], []
         for seed in range(seeds):
             rows, model = _reviews(2000, noise, seed), _classifier(TINY_BERT, seed)
             model.get_input_embeddings().requires_grad_(False)
@@ -187,7 +200,10 @@ def gaps() -> Iterator[list[object]]:
             logits, labels, _ = trainer.predict(rows)
             found.append(f"{trainer.audit(rows).table()[0]['value']:.3f}")
             accuracies.append((logits.argmax(1) == labels).mean())
-        yield [noise, " ".join(found), f"{median(accuracies):.1%}"]
+            trainer.args.per_device_train_batch_size = 500
+            trainer.restore_feasibility(tol=0)
+            restored.append(trainer.audit(rows).table()[0]["value"])
+        yield [noise, " ".join(found), f"{median(accuracies):.1%}", f"{max(restored):.3f}"]
 
 
 def _peak_bytes(run: Callable[[], Any]) -> int:
