@@ -26,7 +26,9 @@ def load_text(length: int) -> Rows:
     """Return the pages that Python's `help` shows, as shuffled windows of `length` tokens."""
     tokenizer = transformers.AutoTokenizer.from_pretrained(MODEL)
     paragraphs = dict.fromkeys("\n\n".join(topics.values()).split("\n\n"))  # Some pages repeat.
-    encoded = tokenizer([" ".join(paragraph.split()) for paragraph in paragraphs]).input_ids
+    encoded = tokenizer(
+        [" ".join(paragraph.split()[:length]) for paragraph in paragraphs]
+    ).input_ids
     windows = [ids[:length] for ids in encoded if len(ids) >= length]
     order = torch.randperm(len(windows), generator=torch.Generator().manual_seed(0))
     return [{"input_ids": windows[k], "labels": windows[k]} for k in order]

@@ -151,6 +151,14 @@ def test_custom_prox(run_copy):
     assert distance < 5e-3
 
 
+def test_encoder_pruning(run_copy):
+    output = run_copy("encoder_pruning")
+    (trained,) = row(output, "Density after training")
+    density, similarity = row(output, "learnt gates")
+    assert trained < 50 and 35 < density <= 40
+    assert similarity > row(output, "by magnitude")[1]
+
+
 def test_fair_adult(run_copy, tmp_path):
     output = run_copy("fair_adult")
     _, free_gap, _, _ = row(output, "unconstrained")
@@ -166,6 +174,14 @@ def test_fair_adult(run_copy, tmp_path):
     assert re.search(r"^parity .* <= 0\.05 +met$", output, re.MULTILINE)
     assert list(tmp_path.rglob("fair_adult_audit.png"))
     assert list(tmp_path.rglob("tensorboard/fair_adult/events.*"))
+
+
+def test_fair_text(run_copy, tmp_path):
+    output = run_copy("fair_text")
+    gap, accuracy = row(output, "trained, training rows")
+    assert gap < 0.25 and accuracy > 60  # The labels' own gap is 0.33.
+    assert "success=True" in output and not re.search(r"^gap .* violated$", output, re.MULTILINE)
+    assert list(tmp_path.rglob("fair_text_audit.png"))
 
 
 def test_fairness_tradeoff(run_copy):
@@ -188,6 +204,14 @@ def test_fine_tuning(run_copy):
     assert old_free > ceiling + 0.5
     assert old <= ceiling + 0.02
     assert new_before - new > 0.8 * (new_before - new_free) > 0.5
+
+
+def test_lora_budget(run_copy):
+    output = run_copy("lora_budget")
+    (before, none), (after, kl) = row(output, "pretrained"), row(output, "tuned")
+    (budget,) = row(output, "budget")
+    assert none == 0 and after < before - 0.1
+    assert budget / 2 < kl < 1.5 * budget
 
 
 def test_orthogonal_weights(run_copy):

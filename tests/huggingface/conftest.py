@@ -1,5 +1,15 @@
+import gc
+
 import pytest
 from accelerate.state import AcceleratorState, GradientState
+
+
+@pytest.fixture(autouse=True, scope="module")
+def quick_collections():
+    """Trainer collects garbage in every run, which over all that is loaded takes most of it."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture(autouse=True)

@@ -250,6 +250,13 @@ def test_an_audit_needs_no_training_and_leaves_no_optimizer(tmp_path):
     assert trainer.optimizer is None and trainer.audit()["gap"].value == pytest.approx(value - 0.1)
 
 
+def test_a_nan_in_an_evaluation_is_not_called_met_and_ends_no_run(tmp_path):
+    trainer = trainer_for(bert(), arguments(tmp_path), eval_dataset=reviews(), constraints=gap(1))
+    trainer.model.classifier.bias.data.fill_(torch.nan)
+    with pytest.warns(sdd.ConstraintWarning, match="could not be audited.*logits holds NaN"):
+        assert trainer.evaluate()["eval_constraints/gap/met"] == 0
+
+
 def unsited():
     return [{key: x for key, x in row.items() if key != "site"} for row in reviews()]
 
@@ -311,5 +318,7 @@ def test_misuse_is_named(tmp_path):
         sdd.ConstraintWarning, match="column 'reference' of train_dataset is not read"
     ):
         trainer_for(model, args, [row | {"reference": 0} for row in reviews()], constraints=KL)
+    with pytest.raises(NotImplementedError, match="moves the weights during backward"):
+        trainer_for(model, arguments(tmp_path, optim="lomo"), constraints=KL)
     with pytest.raises(TypeError, match="Put the mixin first"):
         type("Wrong", (transformers.Trainer, ConstrainedMixin), {})

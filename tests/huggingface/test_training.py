@@ -151,11 +151,14 @@ def test_only_a_step_with_dropout_takes_a_second_pass(dropout, bound, passes, tm
     assert calls.count(5) == passes
 
 
-@pytest.mark.parametrize("keep_dropout", [False, True])
-def test_a_gap_ends_at_its_bound_in_eval_mode(keep_dropout, tmp_path):
-    rows = datasets.Dataset.from_list(reviews(600))
-    args = arguments(tmp_path, max_steps=200, per_device_train_batch_size=32, logging_steps=200)
-    trainer = trained(bert(), args, rows, constraints=gap(0.3), keep_dropout=keep_dropout)
+def test_a_gap_ends_at_its_bound_in_eval_mode(tmp_path):
+    generator, rows = torch.Generator().manual_seed(0), reviews(600)
+    for row in rows:  # Four noisy opinions, in place of the word that gives the label away.
+        opinions = torch.randint(12, (4,), generator=generator) + 6 + 6 * row["label"]
+        row["input_ids"] = [row["input_ids"][0], *opinions.tolist()]
+    args = arguments(tmp_path, max_steps=150, per_device_train_batch_size=64, logging_steps=150)
+    collator = transformers.default_data_collator
+    trainer = trained(bert(0.3), args, rows, data_collator=collator, constraints=gap(0.3))
     assert abs(trainer.audit(rows)["gap"].value) < 0.05
 
 
@@ -260,7 +263,7 @@ def test_sft_trains_as_trainer_does_though_its_loss_makes_no_logits(tmp_path):
     def drift():
         return {"drift": rates.KL().each(["x", "y"]).bind(groups="topic") <= 0.01}
 
-    settings = {"optim": "sgd", "learning_rate": 0.3, "gradient_checkpointing": False}
+    settings = {"optim": "sgd", "learning_rate": 0.3, "activation_checkpointing": False}
     model, passes = gpt(0.0), []
     model.transformer.drop.register_forward_hook(lambda *_: passes.append(torch.is_grad_enabled()))
     ours = sft(tmp_path, ConstrainedSFT, model, settings, constraints=drift())

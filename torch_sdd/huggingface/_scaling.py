@@ -26,8 +26,13 @@ def is_divided_by(loss: Tensor, items: Any) -> bool:
 
 def factor_to_mean(trainer: Any, loss: Tensor, items: Any, model_got_items: bool) -> float:
     """What turns `loss` back into the mean over its own micro-batch."""
-    takes_items = trainer.model_accepts_loss_kwargs or trainer.compute_loss_func is not None
-    if trainer.loss_is_scaled_for_ga is not None or not takes_items or is_divided_by(loss, items):
+    if trainer.loss_is_scaled_for_ga is not None:
+        is_share = True
+    elif items is None:
+        is_share = trainer.compute_loss_func is None
+    else:  # Trainer counts the items only for a loss that it expects to divide by them.
+        is_share = is_divided_by(loss, items)
+    if is_share:
         return getattr(trainer, "current_gradient_accumulation_steps", 1)
     if model_got_items and trainer.args.average_tokens_across_devices:
         return 1 / trainer.accelerator.num_processes  # `compute_loss` has multiplied by that.

@@ -1,5 +1,6 @@
 """Trainer's contract, wired to the parts that do the work."""
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -12,6 +13,8 @@ from transformers import Trainer
 
 from torch_sdd import _checks
 from torch_sdd._constraints.constraint import Constraint, Term, declare
+from torch_sdd._finish.audit.evaluator import Unreadable
+from torch_sdd._finish.audit.findings import Finding
 from torch_sdd._finish.audit.report import Audit
 from torch_sdd._finish.restore.chosen import Params
 from torch_sdd._finish.restore.result import Restoration
@@ -20,14 +23,13 @@ from torch_sdd._rollback import swap
 from torch_sdd.huggingface import _datasets as datasets
 from torch_sdd.huggingface import _deployed as deployed
 from torch_sdd.huggingface import _models as models
+from torch_sdd.huggingface import _refusals as refusals
 from torch_sdd.huggingface import _scaling as scaling
 from torch_sdd.huggingface._columns import COLUMNS, ColumnCollator
 from torch_sdd.huggingface._dropout import Dropout
 from torch_sdd.huggingface._inputs import InputMaker, Wanted
 from torch_sdd.huggingface._reference import GivenReference, StartingModel
 from torch_sdd.huggingface._watch import TrainingPass
-from torch_sdd.rates import KL
-from torch_sdd.rates._rate import Comparison
 
 if TYPE_CHECKING:
     _Trainer: Any = Trainer
@@ -81,8 +83,7 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
         if reference_model is not None and "reference" not in self._wanted.names:
             _checks.warn("No constraint reads `reference`, so reference_model has no effect.")
         super().__init__(*args, **kwargs)
-        self._check_optimizer()
-        self._check_divergences()
+        refusals.check_optimizer(self.optimizer, self.args.optim)
         if "reference" in self._wanted.names:
             self._reference = self._make_reference(reference_model)
 
@@ -153,6 +154,8 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
             training = datasets.sample(self.train_dataset, _MOST_STEERING_ROWS)
         size = self.args.per_device_train_batch_size
         dataset = self.train_dataset if dataset is None else dataset
+        if training is not None:
+            training = self._loader(training, "training", size, cluster)
         with deployed.checkpointing_in_eval_mode(self.model):
             return self._finisher().restore_feasibility(
                 self._reader(cluster),
@@ -160,9 +163,7 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
                 loader=self._loader(dataset, "dataset", size, cluster),
                 confidence=confidence,
                 progress=progress,
-                training=None
-                if training is None
-                else self._loader(training, "training", size, cluster),
+                training=training,
                 cluster=cluster,
                 params=params,
             )
@@ -208,13 +209,7 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
         """An evaluation's metrics gain an audit of its rows."""
         output = super().evaluation_loop(dataloader, description, *args, **kwargs)
         if description == "Evaluation" and self._constraints:
-            prefix = kwargs.get("metric_key_prefix", "eval")
-            report = self._finisher().audit(self._reader(), loader=dataloader, name=prefix)
-            for name, finding in report.items():
-                key = f"{prefix}_constraints/{name}"
-                output.metrics[f"{key}/value"] = report._summary(name).value
-                output.metrics[f"{key}/violation"] = max(finding.value, 0.0)
-                output.metrics[f"{key}/met"] = float(bool(finding))
+            output.metrics.update(self._scores(dataloader, kwargs.get("metric_key_prefix", "eval")))
         return output
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
@@ -255,6 +250,8 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
     ) -> None:
         """Trainer has scaled `loss` for accumulation, and the constraints are scaled alike."""
         assert self.constrained_optimizer is not None
+        # A model works out its problem_type from its first labels.
+        refusals.check_divergences(self.model, self._constraints)
         factor = scaling.factor_to_mean(self, loss, items, model_got_items=seen.items is not None)
         with self.accelerator.autocast():
             inputs = self._maker(self._wanted).in_training(*self._split(batch), seen)
@@ -264,6 +261,22 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
         del inputs
         backward(total, **kwargs)
 
+    def _scores(self, loader: Any, prefix: str) -> dict[str, float]:
+        """An audit as metrics. As under Trainer, a NaN in an evaluation does not end the run."""
+        try:
+            report = self._finisher().audit(self._reader(), loader=loader, name=prefix)
+        except Unreadable as error:
+            _checks.warn(f"An evaluation could not be audited: {error}")
+            unknown = Finding(math.nan, math.nan, math.nan, "undecided")
+            report = Audit(dict.fromkeys(self._constraints, unknown))
+        scores = {}
+        for name, finding in report.items():
+            key = f"{prefix}_constraints/{name}"
+            scores[f"{key}/value"] = report._summary(name).value
+            scores[f"{key}/violation"] = 0.0 if finding.value < 0 else finding.value
+            scores[f"{key}/met"] = float(bool(finding))
+        return scores
+
     def _split(self, batch: Any) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
         """The model's inputs and the constraints' columns, on the device."""
         return self._prepare_inputs(batch), self._prepare_input(batch.get(COLUMNS, {}))
@@ -272,6 +285,7 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
         return InputMaker(wanted, self.model, self.label_names, self._reference)
 
     def _reader(self, cluster: str | None = None) -> Callable[[Any], Mapping[str, Any]]:
+        refusals.check_divergences(self.model, self._constraints)
         maker = self._maker(Wanted(self._constraints, cluster))
 
         def inputs(batch: Any) -> Mapping[str, Any]:
@@ -301,9 +315,8 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
         collator, columns = self._keeping(Wanted(self._constraints, cluster))
         with ExitStack() as stack:
             swap(stack, self, data_collator=collator, _signature_columns=columns)
-            swap(
-                stack, self.args, per_device_eval_batch_size=batch_size, dataloader_drop_last=False
-            )
+            swap(stack, self.args, per_device_eval_batch_size=batch_size)
+            swap(stack, self.args, dataloader_drop_last=False)
             self._check_dataset(dataset, argument)
             return self.get_test_dataloader(dataset)
 
@@ -326,30 +339,6 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
         else:
             collate = self._get_collator_with_removed_columns(self.data_collator)
             datasets.check(dataset, argument, self._constraints, collate, self._for_model)
-
-    def _check_optimizer(self) -> None:
-        if isinstance(self.optimizer, ConstrainedOptimizer):
-            raise TypeError(
-                "optimizers holds a ConstrainedOptimizer, but the trainer wraps the optimizer "
-                "itself. Pass the plain one, and give all the constraints to constraints=."
-            )
-        name = getattr(self.args.optim, "value", self.args.optim)
-        if self.optimizer is None and ("lomo" in name or "layerwise" in name):
-            raise NotImplementedError(
-                f"optim={name!r} moves the weights during backward(), before a constrained step "
-                "has been checked. Choose an optimizer that moves them in step()."
-            )
-
-    def _check_divergences(self) -> None:
-        problem = getattr(getattr(self.model, "config", None), "problem_type", None)
-        for name, constraint in self._constraints.items():
-            is_kl = isinstance(constraint, Comparison) and isinstance(constraint._rate, KL)
-            if is_kl and problem in ("regression", "multi_label_classification"):
-                raise ValueError(
-                    f"constraint {name!r} takes a softmax over the logits, but the model's "
-                    f"problem_type is {problem!r}. State the distance that suits it, as in "
-                    "rates.Mean(lambda logits, reference: (logits - reference).square().mean(1))."
-                )
 
     def _make_reference(self, given: nn.Module | None) -> GivenReference | StartingModel:
         if given is not None:
