@@ -40,7 +40,7 @@ class GatedEncoder(nn.Module):
         super().__init__()
         self.encoder = transformers.AutoModel.from_pretrained(MODEL).requires_grad_(False)
         layers = self.encoder.encoder.layer
-        self.scores = nn.Parameter(torch.rand(len(layers), self.encoder.config.intermediate_size))
+        self.scores = nn.Parameter(torch.ones(len(layers), self.encoder.config.intermediate_size))
         for number, layer in enumerate(layers):
             layer.intermediate.register_forward_hook(partial(self.gate, number))
 
@@ -71,10 +71,12 @@ def train(
     with torch.no_grad():
         embeddings = torch.cat([model.embed(batch) for batch in tokens.split(64)])
     rows = [{"input_ids": x, "labels": y} for x, y in zip(tokens, embeddings, strict=True)]
+    # With every unit kept the loss has no gradient, which is what the constraint's force is set by.
+    prune_by_magnitude(model, 0.9)
     arguments = transformers.TrainingArguments(
         out / "encoder_pruning",
         max_steps=steps,
-        learning_rate=10 / steps,
+        learning_rate=6 / steps,
         per_device_train_batch_size=batch_size,
         logging_steps=max(steps // 40, 1),
         save_strategy="no",
@@ -90,10 +92,11 @@ def train(
 
 @torch.no_grad()
 def prune_by_magnitude(model: GatedEncoder, density: float) -> None:
-    """The baseline: each layer keeps the units whose incoming and outgoing weights are largest."""
+    """Each layer keeps the units whose incoming and outgoing weights are largest."""
     for scores, layer in zip(model.scores, model.encoder.encoder.layer, strict=True):
         sizes = layer.intermediate.dense.weight.norm(dim=1) * layer.output.dense.weight.norm(dim=0)
-        scores.copy_(sizes - sizes.quantile(1 - density))
+        ranks = sizes.argsort().argsort() / len(sizes)
+        scores.copy_(ranks - (1 - density))
 
 
 def plot(history: list[dict[str, float]], kept: Tensor, density: float) -> Figure:

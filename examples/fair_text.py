@@ -46,7 +46,13 @@ def load_rows(tokenizer: Any, sizes: list[int]) -> list[Rows]:
 
 
 def make_trainer(
-    tokenizer: Any, training: Rows, bound: float, layers: int, steps: int, out: Path
+    tokenizer: Any,
+    training: Rows,
+    bound: float,
+    layers: int,
+    steps: int,
+    batch_size: int,
+    out: Path,
 ) -> ConstrainedTrainer:
     torch.manual_seed(0)
     model = transformers.AutoModelForSequenceClassification.from_pretrained(
@@ -56,8 +62,8 @@ def make_trainer(
     arguments = transformers.TrainingArguments(
         out / "fair_text",
         max_steps=steps,
-        learning_rate=0.03 / steps,
-        per_device_train_batch_size=48,
+        learning_rate=0.02 / steps,
+        per_device_train_batch_size=batch_size,
         per_device_eval_batch_size=256,
         logging_steps=max(steps // 30, 1),
         save_strategy="no",
@@ -103,13 +109,15 @@ def main() -> None:
     args = parser.parse_args()
     # Only MiniLM's first layers are kept, of six, so that a CPU is done in minutes.
     if args.quick:
-        layers, steps, bound, confidence, sizes = 1, 24, 0.15, 0.8, [192, 192, 256]
+        layers, steps, batch_size, sizes = 1, 50, 24, [200, 200, 200]
+        bound, confidence = 0.2, 0.8
     else:
-        layers, steps, bound, confidence, sizes = 2, 150, 0.1, 0.95, [3000, 1500, 5000]
+        layers, steps, batch_size, sizes = 2, 200, 48, [2000, 1000, 4000]
+        bound, confidence = 0.15, 0.95
 
     tokenizer = transformers.AutoTokenizer.from_pretrained(MODEL)
     training, calibration, held_out = load_rows(tokenizer, sizes)
-    trainer = make_trainer(tokenizer, training, bound, layers, steps, args.out)
+    trainer = make_trainer(tokenizer, training, bound, layers, steps, batch_size, args.out)
     trainer.train()
     print(f"{'':24}{'gap':>7}{'accuracy':>10}")
     describe(trainer, "trained, training rows", training)

@@ -87,7 +87,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("outputs"), help="where files are saved")
     args = parser.parse_args()
     if args.quick:
-        steps, batch_size, length, held_out = 16, 2, 8, 8
+        steps, batch_size, length, held_out = 24, 1, 12, 8
     else:
         steps, batch_size, length, held_out = 120, 4, 24, 96
 

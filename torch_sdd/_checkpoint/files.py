@@ -140,7 +140,7 @@ def _as_damage() -> Iterator[None]:
 def _installer(transaction: Transaction, payload: Payload | None) -> Callable[[], None]:
     """Build the new state, and return the function that puts it in place."""
     base, sweep, lagrangian = transaction.base, transaction.sweep, transaction.lagrangian
-    device = base.param_groups[0]["params"][0].device
+    device = parameters(base.param_groups)[0].device  # The first group may be empty.
     states = [payload and _packed(pack, payload, device) for pack in transaction.packs]
     pace = keys.loaded(Pace, payload["pace"]) if payload else Pace()
     report = Residuals(**payload["report"]) if payload and payload["report"] else None
