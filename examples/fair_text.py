@@ -109,8 +109,8 @@ def main() -> None:
     args = parser.parse_args()
     # Only MiniLM's first layers are kept, of six, so that a CPU is done in minutes.
     if args.quick:
-        layers, steps, batch_size, sizes = 1, 50, 24, [200, 200, 200]
-        bound, confidence = 0.2, 0.8
+        layers, steps, batch_size, sizes = 1, 64, 32, [160, 160, 256]
+        bound, confidence = 0.25, 0.8
     else:
         layers, steps, batch_size, sizes = 2, 200, 48, [2000, 1000, 4000]
         bound, confidence = 0.15, 0.95

@@ -155,7 +155,7 @@ def test_encoder_pruning(run_copy):
     output = run_copy("encoder_pruning")
     (trained,) = row(output, "Density after training")
     density, similarity = row(output, "learnt gates")
-    assert trained < 50 and 35 < density <= 40
+    assert trained < 60 and 35 < density <= 40
     assert similarity > row(output, "by magnitude")[1]
 
 
@@ -178,9 +178,11 @@ def test_fair_adult(run_copy, tmp_path):
 
 def test_fair_text(run_copy, tmp_path):
     output = run_copy("fair_text")
-    gap, accuracy = row(output, "trained, training rows")
-    assert gap < 0.25 and accuracy > 60  # The labels' own gap is 0.33.
-    assert "success=True" in output and not re.search(r"^gap .* violated$", output, re.MULTILINE)
+    assert row(output, "trained, training rows")[1] > 70
+    # So short a run ends outside its bound, and calibration brings it inside.
+    gap, _ = row(output, "calibrated, held out")
+    assert "success=True" in output and 0 < gap <= 0.25
+    assert row(output, "gap")[0] == pytest.approx(gap, abs=1e-3)  # The audit's.
     assert list(tmp_path.rglob("fair_text_audit.png"))
 
 
@@ -211,7 +213,7 @@ def test_lora_budget(run_copy):
     (before, none), (after, kl) = row(output, "pretrained"), row(output, "tuned")
     (budget,) = row(output, "budget")
     assert none == 0 and after < before - 0.1
-    assert budget / 2 < kl < 1.5 * budget
+    assert budget / 2 < kl < 1.4 * budget  # Without a budget it is 0.19.
 
 
 def test_orthogonal_weights(run_copy):

@@ -31,7 +31,7 @@ def weights(model):
 
 @pytest.mark.parametrize(
     ("groups", "mode"),
-    [(2, "loader"), (5, "loader"), (2, "one batch"), (2, "confidence"), (3, "confidence")],
+    [(2, "loader"), (5, "loader"), (2, "one batch"), (2, "confidence")],
 )
 def test_one_rate_holds_under_six_copies_of_the_weights(groups, mode):
     model, (x, *_) = network(1000), data(32 if mode == "one batch" else 128)

@@ -277,9 +277,9 @@ KL = {"drift": rates.KL() <= 0.1}
         (bert, {"constraints": KL, "reference_model": bert(num_labels=3)}, "3 labels"),
         (gpt, {"constraints": KL, "reference_model": "gpt2"}, "must be a model, got 'gpt2'"),
         (
-            lambda: bert(problem_type="multi_label_classification"),
-            {"constraints": KL},
-            "'drift' takes a softmax over the logits",
+            bert,
+            {"constraints": KL, "rows": [row | {"label": [1.0, 1.0]} for row in reviews()]},
+            "'drift' takes a softmax over the logits.*multi_label",
         ),
         (
             bert,

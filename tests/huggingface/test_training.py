@@ -156,7 +156,7 @@ def test_a_gap_ends_at_its_bound_in_eval_mode(tmp_path):
     for row in rows:  # Four noisy opinions, in place of the word that gives the label away.
         opinions = torch.randint(12, (4,), generator=generator) + 6 + 6 * row["label"]
         row["input_ids"] = [row["input_ids"][0], *opinions.tolist()]
-    args = arguments(tmp_path, max_steps=150, per_device_train_batch_size=64, logging_steps=150)
+    args = arguments(tmp_path, max_steps=250, learning_rate=2e-3, per_device_train_batch_size=100)
     collator = transformers.default_data_collator
     trainer = trained(bert(0.3), args, rows, data_collator=collator, constraints=gap(0.3))
     assert abs(trainer.audit(rows)["gap"].value) < 0.05
@@ -185,6 +185,14 @@ def test_a_resumed_run_equals_an_unbroken_one(make, tmp_path):
         mistaken = fresh(type(whole.model).from_pretrained(tmp_path / "checkpoint-8"))
         with pytest.warns(sdd.ConstraintWarning, match="give the trainer the original model"):
             mistaken.train(resume_from_checkpoint=str(tmp_path / "checkpoint-8"))
+
+
+def test_biases_alone_may_train_which_leaves_the_first_group_empty(tmp_path):
+    model = bert()
+    for name, param in model.named_parameters():
+        param.requires_grad_(name.endswith("bias"))
+    trainer = trained(model, arguments(tmp_path, max_steps=2), constraints=gap(0.01))
+    assert trainer.constrained_optimizer.residuals().step == 2
 
 
 def test_a_second_run_and_model_init_start_afresh(tmp_path):
