@@ -1,13 +1,14 @@
 """The figures of the page on fine-tuning: `ConstrainedTrainer` on pretrained models, one thread."""
 
 import argparse
+import gc
 import math
 import random
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from itertools import accumulate, pairwise
 from pydoc_data.topics import topics
 from statistics import median
@@ -208,6 +209,7 @@ def gaps() -> Iterator[list[object]]:
 
 def _peak_bytes(run: Callable[[], Any]) -> int:
     """The most that tensors took while a model trained: its weights, and what was allocated."""
+    gc.collect()  # What an earlier run left would count as freed in this one.
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         model = run().model
     events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
@@ -216,20 +218,27 @@ def _peak_bytes(run: Callable[[], Any]) -> int:
 
 
 def cost() -> Iterator[list[object]]:
-    """Without dropout, under a bound that binds at once. The two take turns, in runs of 8 steps."""
-    yield ["", "median step (s)", "peak memory (MB)"]
-    model, run = _lora(**NO_DROPOUT), (_manual(), 8, 4, 2e-3)
+    """Without dropout, under a bound that binds at once. The two take turns, in runs of 12 steps.
 
-    def ours() -> Any:
-        return _trained(ConstrainedTrainer, model, *run, constraints={"kl": rates.KL() <= 1e-4})
+    Three of our first five steps probe. The peak is that of a run of three steps, and includes two.
+    """
+    yield ["", "first five steps (s)", "median of the later steps (s)", "peak memory (MB)"]
+    model = _lora(**NO_DROPOUT)
+    runs = {
+        "fixed weight": (_with_fixed_weight(1.0), {}),
+        "ours": (ConstrainedTrainer, {"constraints": {"kl": rates.KL() <= 1e-4}}),
+    }
 
-    runs = {"fixed weight": lambda: _trained(_with_fixed_weight(1.0), model, *run), "ours": ours}
-    seconds: dict[str, list[float]] = {name: [] for name in runs}
-    for _ in range(3):
-        for name, each in runs.items():
-            seconds[name] += each().seconds
-    for name, each in runs.items():
-        yield [name, f"{median(seconds[name]):.3f}", f"{_peak_bytes(each) / 1e6:.0f}"]
+    def run(name: str, steps: int) -> Any:
+        kind, options = runs[name]
+        return _trained(kind, model, _manual(), steps, 4, 2e-3, **options)
+
+    turns = [{name: run(name, 12).seconds for name in runs} for _ in range(3)]
+    for name in runs:
+        first = median(sum(turn[name][:5]) for turn in turns)
+        later = median(seconds for turn in turns for seconds in turn[name][5:])
+        peak = _peak_bytes(partial(run, name, 3))
+        yield [name, f"{first:.2f}", f"{later:.3f}", f"{peak / 1e6:.0f}"]
 
 
 @contextmanager
