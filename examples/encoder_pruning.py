@@ -107,7 +107,7 @@ def plot(history: list[dict[str, float]], kept: Tensor, density: float) -> Figur
     densities = [density + record["constraints/density/average"] for record in records]
     run_axes.plot([record["step"] for record in records], densities)
     run_axes.set(xlabel="step", ylabel="share of units kept", title="recent mean")
-    layer_axes.bar(range(1, len(kept) + 1), kept)
+    layer_axes.bar(range(1, len(kept) + 1), kept.tolist())
     layer_axes.set(xlabel="layer", title="at the end")
     for axes in (run_axes, layer_axes):
         axes.axhline(density, color="black", linestyle="--", linewidth=1)

@@ -191,7 +191,7 @@ def test_biases_alone_may_train_which_leaves_the_first_group_empty(tmp_path):
     model = bert()
     for name, param in model.named_parameters():
         param.requires_grad_(name.endswith("bias"))
-    trainer = trained(model, arguments(tmp_path, max_steps=2), constraints=gap(0.01))
+    trainer = trained(model, arguments(tmp_path, max_steps=2), constraints=gap(0.01), rho=1.0)
     assert trainer.constrained_optimizer.residuals().step == 2
 
 

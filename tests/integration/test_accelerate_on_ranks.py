@@ -83,7 +83,8 @@ def test_accelerates_padding_counts_for_nothing(rank, kind):
             return {"x": batch.flatten()}  # No longer one entry for each of the batch's rows.
 
         (found, *_) = opt.audit(inputs, loader=loader).table()
-        assert opt.restore_feasibility(inputs, loader=loader, tol=0)
+        if kind in ("plain", "seedable"):  # It reads the loader as the audit does.
+            assert opt.restore_feasibility(inputs, loader=loader, tol=0)
         return found["rows"], found["value"], shift.item()
 
     for count in (270, 321):

@@ -153,4 +153,6 @@ def _positive_median(values: Tensor) -> Tensor:
     """That of an even sample, if they are many. An odd stride passes through every column."""
     sample = values[:: len(values) // _MEDIAN_SAMPLE | 1]
     positive = sample[sample > 0]
-    return positive.median() if len(positive) or not values.any() else values.max()
+    if not len(positive) and values.any():  # The sample has missed the few that there are.
+        return values.max()
+    return positive.median()
