@@ -9,7 +9,7 @@ from torch.autograd.function import BackwardCFunction
 from torch_sdd._compat import torch_private
 
 # torch's other functions run the user's code, as those of `custom_op` and `checkpoint` do.
-_HARMLESS = ("torch.nn.", "torch.distributed.", "torch._functorch._aot_autograd.")
+_HARMLESS = ("torch.nn.", "torch.distributed.", "torch._functorch._aot_autograd.", "torch_sdd.")
 _SQUASHING = ("Sigmoid", "Softmax", "LogSigmoid", "LogSoftmax")
 _REARRANGING = (
     *("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "Slice", "Index"),
@@ -41,7 +41,7 @@ def custom_nodes(output: Tensor) -> list[Any]:
 
 
 def is_foreign(custom_node: Any) -> bool:
-    """Whether it is anything but one of torch's own that are known to be harmless."""
+    """Whether it is anything but one of torch's or ours that are known to be harmless."""
     function = torch_private.function_of(custom_node)
     return not function.__module__.startswith(_HARMLESS) or torch_private.has_own_kernels(function)
 

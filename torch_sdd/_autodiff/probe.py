@@ -18,7 +18,7 @@ from torch_sdd._autodiff.sample import GradientSample
 from torch_sdd._compat import torch_private
 from torch_sdd._compat.sharding import device_of, is_sharded, laid_out_like, whole
 from torch_sdd._host import Array
-from torch_sdd._tensors import lift, trainable
+from torch_sdd._tensors import lift, parameters, trainable
 
 # In float16 a small gradient underflows and a large one overflows. So a probe is scaled, as a
 # GradScaler scales the loss, until its length is in this range.
@@ -103,7 +103,7 @@ class Prober:
         return self._over_ranks(probes) if self.passes.ranks.count > 1 else probes
 
     def _mean(self, figures: list[float]) -> list[float]:
-        return self.passes.ranks.mean(figures, device_of(self.base.param_groups[0]["params"][0]))
+        return self.passes.ranks.mean(figures, device_of(parameters(self.base.param_groups)[0]))
 
     def _over_ranks(self, probes: Probes) -> Probes:
         """Each figure's root mean square over the ranks, in one collective."""

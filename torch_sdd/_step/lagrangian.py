@@ -28,7 +28,7 @@ from torch_sdd._step.guard import are_weights
 from torch_sdd._step.intake import Intake, read
 from torch_sdd._step.pending import Batch, Pending
 from torch_sdd._step.reader import Reader, scalar
-from torch_sdd._tensors import lift, trainable
+from torch_sdd._tensors import lift, parameters, trainable
 
 Measurements = Mapping[str, Measurement]
 
@@ -206,7 +206,7 @@ class Lagrangian:
     def _pool_over_ranks(self, batch: Batch, intakes: list[Intake]) -> None:
         """If anything is not finite on one rank, every rank learns of it."""
         figures = [batch.loss or 0.0, float(not batch.is_finite)]
-        like = self.base.param_groups[0]["params"][0]
+        like = parameters(self.base.param_groups)[0]
         (loss, spoilt), readings = pool.over_ranks(
             self.ranks, figures, [intake.reading for intake in intakes], like
         )

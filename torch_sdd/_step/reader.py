@@ -146,7 +146,7 @@ def scalar(loss: Any) -> Tensor:
 def scalar_or_none(returned: Any, base: Optimizer) -> Tensor | None:
     """What a closure returned, if that is one number."""
     if isinstance(returned, float | int):
-        device = base.param_groups[0]["params"][0].device
+        device = parameters(base.param_groups)[0].device
         dtype = torch.float64 if device.type == "cpu" else torch.float32
         return torch.full((), returned, dtype=dtype, device=device)
     is_number = isinstance(returned, Tensor) and returned.numel() == 1
