@@ -1,4 +1,4 @@
-"""Four tasks on which our optimizer has not been run, so that they can test a finished one."""
+"""Four tasks that played no part in choosing the law, so that they can test it."""
 
 import math
 from functools import partial
