@@ -1,9 +1,12 @@
 """torch's private names are in one module, and losing one is never silent."""
 
 import ast
+import inspect
 
 import pytest
 import torch
+import transformers
+import trl
 
 import torch_sdd as sdd
 from tests.integration.problem import adam, assert_same, augmented, batch, network, outcome
@@ -12,6 +15,11 @@ from torch_sdd._compat import torch_private
 
 TREES = {path: ast.parse(path.read_text("utf-8")) for path in MODULES}
 NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
+# What the trainer inherits from Hugging Face's and TRL's.
+OF_TRAINERS = {
+    *("_get_collator_with_removed_columns", "_prepare_input", "_set_signature_columns_if_needed"),
+    *("_formatting_func", "_prepare_dataset"),
+}
 
 
 def own_names():
@@ -32,7 +40,12 @@ def test_no_other_module_uses_a_private_name_that_is_not_ours():
                 names = [*node.module.split("."), *(alias.name for alias in node.names)]
             private = {name for name in names if name[0] == "_" and name[:2] != "__"}
             found |= {(str(path.relative_to(PACKAGE)), name) for name in private - ours}
-    assert not found
+    assert found == {("huggingface/_trainer.py", name) for name in OF_TRAINERS}
+
+
+def test_the_trainers_still_have_the_private_names_that_ours_relies_on():
+    sources = inspect.getsource(transformers.Trainer) + inspect.getsource(trl.SFTTrainer)
+    assert [name for name in OF_TRAINERS if f"self.{name}" not in sources] == []
 
 
 def accumulated():
