@@ -17,8 +17,12 @@ TREES = {path: ast.parse(path.read_text("utf-8")) for path in MODULES}
 NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
 # What the trainer inherits from Hugging Face's and TRL's.
 OF_TRAINERS = {
-    *("_get_collator_with_removed_columns", "_prepare_input", "_set_signature_columns_if_needed"),
-    *("_formatting_func", "_prepare_dataset"),
+    "_formatting_func",
+    "_get_collator_with_removed_columns",
+    "_move_model_to_device",
+    "_prepare_dataset",
+    "_prepare_input",
+    "_set_signature_columns_if_needed",
 }
 
 
