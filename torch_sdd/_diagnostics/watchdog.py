@@ -92,7 +92,7 @@ class _Watch:
             self._warn("end", f"has never been measured, {when}.", "It was not enforced.")
             return
         self._review_absence(standing, clock.step + 1)
-        is_moving = clock.lr >= clock.peak_lr / 10
+        is_moving = _is_moving(clock)
         estimate = estimates.in_motion if is_moving else estimates.at_rest
         now = self._final = self._look(standing, clock.step + 1, estimate)
         before, self._at_last_trough = self._at_last_trough, now.possible
@@ -232,7 +232,7 @@ class _Watch:
             return self._out_of_reach()
         if mark and now.step - mark.step >= _STALL and now.multiplier > 10 * mark.multiplier:
             return self._out_of_reach()
-        if clock.lr < clock.peak_lr / 10:
+        if not _is_moving(clock):
             return "Train for longer, or finish with restore_feasibility."
         return "Let the learning rate decay, or finish with restore_feasibility."
 
@@ -297,6 +297,11 @@ class Watchdog:
 
 
 _SHUFFLE = "The duals then chase one batch after another: shuffle the data."
+
+
+def _is_moving(clock: Clock) -> bool:
+    """Whether the learning rate is still high enough for the weights to wander."""
+    return clock.lr >= clock.peak_lr / 10
 
 
 def _stops_short(standing: Standing) -> bool:
