@@ -15,9 +15,10 @@ from torch_sdd import _checks, rates
 from torch_sdd._constraints.constraint import Signature
 from torch_sdd._constraints.observation import InputError, MissingInput
 from torch_sdd.rates import _columns as columns
+from torch_sdd.rates._bounds import Bound
 from torch_sdd.rates._columns import Groups
 from torch_sdd.rates._predictions import Predictions
-from torch_sdd.rates._rate import Bound, Comparison, GroupList, Rate, Terms
+from torch_sdd.rates._rate import Comparison, GroupList, Rate, Terms
 
 __all__ = [
     "BoundedGroupLoss",
@@ -241,5 +242,5 @@ class BoundedGroupLoss(_GroupConstraint):
         rate = _Mistakes() if self.loss is None else _Loss(self.loss)
         self._state(rate, "each", groups, bound, **options)
 
-    def _checked(self, bound: Any) -> float:
+    def _checked_number(self, bound: Any) -> float:
         return _checks.number("bound", bound)

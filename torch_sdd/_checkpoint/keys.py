@@ -17,6 +17,7 @@ from torch_sdd._autodiff.motion import Pace
 from torch_sdd._duals import paper
 from torch_sdd._duals.controller import Duals
 from torch_sdd._duals.history import History
+from torch_sdd._duals.pi import ratios
 from torch_sdd._duals.pi import state as pi
 from torch_sdd._solve import staged
 
@@ -69,6 +70,12 @@ FIELDS: dict[type, dict[str, Any]] = {
         **_as_named("gradient_norm"),
     },
 }
+FIELDS[ratios.Components] = {
+    **{key: f"plentiful.{path}" for key, path in FIELDS[pi.Components].items()},
+    **_as_named("is_scarce is_silent"),
+    **_as_named("steps last mean variation", within="numerator"),
+    **_as_named("multiplier appeal gain centre denominator", within="scarce"),
+}
 
 
 def saved(state: Any) -> dict[str, Any]:
@@ -90,11 +97,18 @@ def loaded(kind: type[_State], entries: Mapping[str, Any], *, in_numpy: bool = F
         if in_numpy and isinstance(value, Tensor):
             value = value.numpy()
         by_path.update(zip(path, value, strict=True) if isinstance(path, tuple) else {path: value})
+    return _built(kind, by_path)
+
+
+def _built(kind: type[_State], by_path: Mapping[str, Any]) -> _State:
     fields: dict[str, Any] = {}
     nested: dict[str, dict[str, Any]] = {}
     for path, value in by_path.items():
-        outer, _, inner = path.rpartition(".")
-        (nested.setdefault(outer, {}) if outer else fields)[inner] = value
+        outer, _, inner = path.partition(".")
+        if inner:
+            nested.setdefault(outer, {})[inner] = value
+        else:
+            fields[outer] = value
     for outer, inner_fields in nested.items():
-        fields[outer] = get_type_hints(kind)[outer](**inner_fields)
+        fields[outer] = _built(get_type_hints(kind)[outer], inner_fields)
     return kind(**fields)

@@ -60,6 +60,26 @@ def version(tensor: Tensor) -> object:
     return getattr(tensor, "_version", object())
 
 
+def is_view_of_a_leaf(tensor: Tensor) -> bool:
+    base = getattr(tensor, "_base", None)
+    return base is not None and base.is_leaf
+
+
+def output_shape(node: Any, number: int) -> tuple[int, ...] | None:
+    """That of an output of the operation whose autograd node this is; None if it is not known."""
+    with suppress(AttributeError, IndexError, RuntimeError):
+        return tuple(node._input_metadata[number].shape)
+    return None
+
+
+def dims_of(node: Any, count: int) -> list[int]:
+    """Which of its input's `count` dimensions a reduction or a sort ran along."""
+    dims = getattr(node, "_saved_dim", None)
+    dims = [dims] if isinstance(dims, int) else dims or range(count)
+    # A negative one is saved as an unsigned integer.
+    return [(dim - (dim >> 63 > 0) * 2**64) % count for dim in dims]
+
+
 def hooks(optimizer: Optimizer, event: str) -> list[Callable[..., Any]]:
     """The hooks registered for an event such as "step_pre"."""
     found = getattr(optimizer, f"_optimizer_{event}_hooks", None)

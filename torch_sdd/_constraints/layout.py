@@ -161,18 +161,18 @@ class Layout:
         value = self._join([part.value for part in parts])
         if all([part.is_bare for part in parts]):
             return Measurement(value, (self.size,), is_bare=True)
-        exact = weight = indices = denominator = None
+        exact = weight = indices = denominator = divisor = None
         if any(part.exact is not None for part in parts):
             exact = self._join([part.true_value for part in parts])
         if any(part.weight is not None or not part.fresh for part in parts):
             weight = self._filled(parts, [part.weight for part in parts], 1.0)
         if any(part.smooth_denominator is not None for part in parts):
             denominator = self._filled(parts, [part.smooth_denominator for part in parts], 0.0)
+            divisor = self._filled(parts, [part.divisor for part in parts], 0.0)
         if self.indexed:
             indices = torch.cat(list(map(self._positions, parts, self.spans.values())))
-        return Measurement(
-            value, (self.size,), exact, weight, indices, smooth_denominator=denominator
-        )
+        joint = Measurement(value, (self.size,), exact, weight, indices)
+        return joint._replace(smooth_denominator=denominator, divisor=divisor)
 
     def reading(
         self,

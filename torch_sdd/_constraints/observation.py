@@ -39,8 +39,20 @@ class Observation:
     fresh: bool = True
 
 
+# The weight of a batch in which a rate is 0/0. So it counts only if it is alone.
+SLIGHT = 1e-12
+
+
 class MissingInput(Exception):
     """Its argument is the input's name, as the constraint's own callables know it."""
+
+
+class Scored(NamedTuple):
+    """What a rate over pairs of rows needs of each. The three have the same shape."""
+
+    scores: Tensor
+    positive: Tensor  # How much it counts as a positive, and `negative` as a negative.
+    negative: Tensor
 
 
 class RowTerms(NamedTuple):
@@ -61,6 +73,8 @@ class RowTerms(NamedTuple):
     counted: Tensor | None = None
     # Whether `previous` was taken for logits, if its form had to be guessed.
     guessed_logits: Tensor | None = None
+    is_multi_hot: bool = False  # Whether a row of `decisions` may have several ones, or none.
+    scored: Scored | None = None  # Where the terms above pair only the rows of this batch.
 
 
 def commonest(shares: Array) -> tuple[float, int]:
@@ -83,6 +97,8 @@ class Measurement(NamedTuple):
     # Where the weights move that ratio's lower sum too, its stand-in over its true value. By the
     # quotient rule, the gradient is that of `value` - h times this.
     smooth_denominator: Tensor | None = None
+    # What both were divided by: `weight`, except where the lower sum is 0.
+    divisor: Tensor | None = None
     # Whether the callable returned a tensor, and so says nothing but `value`.
     is_bare: bool = False
     faults: Sequence[Fault] = ()  # The checks on its inputs that have yet to be read.

@@ -95,16 +95,21 @@ class Spread(Region):
     """Within each run of `groups` components, max h - min h ≤ `bound`; or min h ≥ `least` · max h.
 
     Either holds exactly when some band contains them all, so one signed multiplier per group
-    stands for all the pairs.
+    stands for all the pairs. A tuple has an entry for each run.
     """
 
     groups: int
-    bound: float
-    least: float | None = None
+    bound: float | tuple[float, ...]
+    least: float | tuple[float, ...] | None = None
 
     @property
     def kind(self) -> str:  # type: ignore[override]
         return "parity" if self.least is None else "ratio"
+
+    def limit(self, like: Array) -> Any:
+        """`least`, or else `bound`: a number, or a column with a row for each run."""
+        limit = self.bound if self.least is None else self.least
+        return np.array(limit, like.dtype)[:, None] if isinstance(limit, tuple) else limit
 
     def force(self, pull: Array, rho: Penalty, seen: Array | None = None) -> Array:
         if isinstance(rho, float) and rho == 0:
@@ -123,11 +128,12 @@ class Spread(Region):
         """
         mass = _masses(points, rho, seen).reshape(-1, self.groups)
         points = points.reshape(-1, self.groups)
+        limit = self.limit(points)
         if self.least is None:
-            entries, mass_above = points - self.bound, mass
+            entries, mass_above = points - limit, mass
         else:
             # The upper edge is the lower over `least`, and moves that much faster.
-            least = max(self.least, _LEAST)
+            least = limit.clip(_LEAST) if isinstance(limit, np.ndarray) else max(limit, _LEAST)
             entries, mass_above = least * points, mass / least**2
         total: Any = np.add.reduce
         running: Any = np.add.accumulate
@@ -143,7 +149,7 @@ class Spread(Region):
         root = ratio(moment[run, piece], slope[run, piece])
         low = np.minimum(np.maximum(root, kinks[run, piece]), kinks[run, piece + 1])
         if self.least is None:
-            high = low + self.bound
+            high = low + limit
         else:
             low = np.maximum(low, 0.0)
             high = low / least
@@ -159,11 +165,13 @@ class Spread(Region):
     def most_violation(self, h: Array, error: Array, seen: Array) -> Array:
         return np.maximum(self._beyond(h + error, h - error, seen), 0.0)
 
-    def widened(self, by: float) -> "Spread":
-        """The region in which `excess` is at most `by`."""
+    def widened(self, by: float, run: int) -> "Spread":
+        """The region of one run in which `excess` is at most `by`."""
+        limit = self.bound if self.least is None else self.least
+        limit = limit[run] if isinstance(limit, tuple) else limit
         if self.least is None:
-            return Spread(self.groups, max(self.bound + by, 0.0))
-        return Spread(self.groups, 0.0, min(self.least - by, 1.0))
+            return Spread(self.groups, max(limit + by, 0.0))
+        return Spread(self.groups, 0.0, min(limit - by, 1.0))
 
     def _beyond(self, least: Array, most: Array, seen: Array | None) -> Array:
         least, most = least.reshape(-1, self.groups), most.reshape(-1, self.groups)
@@ -173,9 +181,9 @@ class Spread(Region):
         with np.errstate(all="ignore"):
             if self.least is None:
                 gaps = np.maximum(top - most, least - bottom)
-                return np.where(present, gaps, 0.0).reshape(-1) - self.bound
+                return (np.where(present, gaps, 0.0) - self.limit(gaps)).reshape(-1)
             shares = np.minimum(_share(most, top), _share(bottom, least))
-        return self.least - np.where(present, shares, 1.0).reshape(-1)
+        return (self.limit(shares) - np.where(present, shares, 1.0)).reshape(-1)
 
 
 def _share(low: Array, high: Array) -> Array:

@@ -7,19 +7,14 @@ from difflib import get_close_matches
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_sdd import _checks
 from torch_sdd._autodiff import graph
 from torch_sdd._constraints.constraint import Constraint
 from torch_sdd._constraints.observation import Measurement
+from torch_sdd._diagnostics.batches import ENOUGH, PATIENCE, training_checks
 from torch_sdd.rates import _columns as columns
 from torch_sdd.rates._rate import Comparison
-
-_PATIENCE = 256  # Batches for which a new model's logits may stay in a narrow range.
-_ENOUGH = 32  # Fewer true logits may lie between 0 and 1 by chance.
-_READINGS = 16  # That are compared to see whether positions have an identity.
-_SAMPLE = 256  # The most rows, and the most columns, that are kept of each.
 
 
 def check_names(constraints: Mapping[str, Constraint], inputs: Mapping[str, Any]) -> None:
@@ -65,16 +60,9 @@ class InputChecks:
             if (alias := c._aliases.get("logits", "logits"))
         }
         self._logits = {name: _Logits(name, alias) for name, alias in self._aliases.items()}
-        self._positions = {
-            name: _Positions(name, c)
-            for name, c in constraints.items()
-            if c._is_plain and c.size is None
-        }
-        self._previous = {
-            name: _Previous(name)
-            for name, c in constraints.items()
-            if isinstance(c, Comparison) and "previous" in c._signature.names
-        }
+        self._in_training = [
+            check for name, c in constraints.items() for check in training_checks(name, c)
+        ]
         self._is_one_pass = False
 
     @contextmanager
@@ -91,21 +79,18 @@ class InputChecks:
     def check(
         self, inputs: Mapping[str, Any], measurements: Mapping[str, Measurement], trains: bool
     ) -> None:
-        if trains and not (self._logits or self._positions or self._previous):
+        if trains and not (self._logits or self._in_training):
             return
         if not trains and not self._is_one_pass:
             sizes = (columns.shape_of(inputs.get(alias)) for alias in self._aliases.values())
-            if any(math.prod(shape or ()) >= _ENOUGH for shape in sizes):
+            if any(math.prod(shape or ()) >= ENOUGH for shape in sizes):
                 self._check_again()
         for name, logits in list(self._logits.items()):
             if logits.settle(inputs, trains, self._is_one_pass):
                 del self._logits[name]
-        for name in self._positions.keys() & measurements.keys():
-            if trains and self._positions[name].settle(inputs, measurements[name]):
-                del self._positions[name]
-        for name in self._previous.keys() & measurements.keys():
-            if trains and self._previous[name].settle(measurements[name]):
-                del self._previous[name]
+        for check in list(self._in_training) if trains else ():
+            if check.name in measurements and check.settle(inputs, measurements[check.name]):
+                self._in_training.remove(check)
 
     def _check_again(self) -> None:
         """Code for evaluation is not the code for training, and may differ by a sigmoid."""
@@ -144,7 +129,7 @@ class _Logits:
             return True  # The log-probabilities of all classes are logits as good as any.
         if sums_to_one or graph.is_squashed(logits):
             return self._warn()
-        if waits or (trains and self._batches < _PATIENCE):
+        if waits or (trains and self._batches < PATIENCE):
             return False
         return self.judge_range()
 
@@ -163,75 +148,6 @@ class _Logits:
             f"its rates may be wrong. Pass the raw outputs, or {remedy} as probabilities=."
         )
         return True
-
-
-class _Previous:
-    """Whether churn takes `previous` for logits in one batch, and for probabilities in another."""
-
-    def __init__(self, name: str) -> None:
-        self._name, self._batches = name, 0
-        self._guesses: set[bool] = set()
-
-    def settle(self, measurement: Measurement) -> bool:
-        terms = measurement.rows
-        if terms is None or terms.guessed_logits is None or len(terms.bins) >= _ENOUGH:
-            return True
-        self._batches += 1
-        self._guesses.add(bool(terms.guessed_logits))
-        if len(self._guesses) == 1:
-            return self._batches >= _PATIENCE
-        _checks.warn(
-            f"Constraint {self._name!r} read previous as logits in one batch, and as "
-            "probabilities in another that lay between 0 and 1. Say which it holds, as in "
-            'Churn(previous="logits").'
-        )
-        return True
-
-
-class _Positions:
-    """Whether a callable returns one value for each row of a random batch.
-
-    Component k would then be a different row each time, and only its mean would be held.
-    """
-
-    def __init__(self, name: str, constraint: Constraint) -> None:
-        self._name, self._constraint = name, constraint
-        self._readings: list[Tensor] = []
-
-    def settle(self, inputs: Mapping[str, Any], measurement: Measurement) -> bool:
-        value = measurement.value.detach()
-        if not self._has_rows(value, inputs, measurement.weight is not None):
-            return True
-        sample = value[:_SAMPLE].reshape(min(len(value), _SAMPLE), -1)[:, :_SAMPLE]
-        if self._readings and len(self._readings[0]) != sample.numel():
-            return True  # The step refuses that.
-        self._readings.append((sample - sample.mean(0)).view(-1))
-        if len(self._readings) < _READINGS:
-            return False
-        readings = torch.stack([reading.cpu() for reading in self._readings]).double()
-        readings = readings / readings.norm(dim=1, keepdim=True)
-        # NaN, and so no evidence, where a reading is flat.
-        likeness = (readings[1:] * readings[:-1]).sum(1)
-        if likeness.nanmean().abs() < 0.4 and likeness.abs().nanmedian() < 0.8:
-            _checks.warn(
-                f"Constraint {self._name!r} has {len(value)} components that seem to be the rows "
-                "of a random batch. Each position gets a multiplier, which holds only the mean "
-                "over all rows. To hold it on every row, wrap the constraint in sdd.ForAll; for "
-                "the mean, return .mean()."
-            )
-        return True
-
-    def _has_rows(self, value: Tensor, inputs: Mapping[str, Any], is_weighted: bool) -> bool:
-        if not value.dim() or len(value) < 2:
-            return False
-        names = inputs if self._constraint._signature.takes_all else self._constraint._names
-        given = [x for n in names if isinstance(x := inputs.get(n), Tensor) and x.dim()]
-        sizes = [size for x in given for size in (len(x), x.numel())]
-        if sizes:
-            return len(value) in sizes
-        # A callable without inputs may draw its own rows. A few noisy means would look the same,
-        # and so would many, which show themselves by their weights.
-        return len(value) >= _READINGS and not is_weighted
 
 
 def _is_fairness(constraint: Constraint) -> bool:

@@ -1,6 +1,9 @@
 """Where each constraint stands, as flat numbers for a logger."""
 
+import math
 from collections.abc import Mapping
+
+import numpy as np
 
 from torch_sdd._constraints.constraint import Constraint
 from torch_sdd._constraints.region import Zero
@@ -35,11 +38,9 @@ def _average(constraint: Constraint, standing: Standing) -> float:
     """The worst component's recent mean: a rate in the units of its bound, or else h."""
     region, seen = constraint._region, standing.state.history.count > 0
     excess = region.excess(standing.average, seen)
-    if seen.any():
-        excess = excess[seen]
-    worst = float(excess[abs(excess).argmax()] if isinstance(region, Zero) else excess.max())
+    badness = abs(excess) if isinstance(region, Zero) else excess
+    worst = int(np.where(seen, badness, -math.inf).argmax())
     if not isinstance(constraint, Comparison):
-        return worst
-    if constraint._relation == ">=":
-        return constraint._limit - worst
-    return constraint._limit + worst
+        return float(excess[worst])
+    bound = float(constraint._limits(standing.slot.shape)[worst])
+    return bound + float(-excess[worst] if constraint._relation == ">=" else excess[worst])

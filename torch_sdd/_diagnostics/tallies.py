@@ -32,7 +32,14 @@ class Tally(NamedTuple):
             return cls(measurement.weight)
         # They may be the user's own tensor, which the next batch of a CUDA graph is written into.
         labels = None if rows.labels is None else rows.labels.clone()
-        return cls(None, rows.groups, rows.bins, rows.decisions, labels)
+        decisions = rows.decisions
+        if labels is not None and labels.dim() > 1:  # Each label is a yes or no like any other.
+            labels = labels.view(-1)
+        elif rows.is_multi_hot:
+            labels = None
+        if decisions is not None and rows.is_multi_hot:
+            decisions = decisions.reshape(-1)
+        return cls(None, rows.groups, rows.bins, decisions, labels)
 
 
 class _Streak(NamedTuple):
@@ -49,8 +56,15 @@ class Tallies:
     def __init__(self, interval: int) -> None:
         self.recent: deque[Tally] = deque(maxlen=2 * interval)
         self._interval, self._streak = interval, _Streak()
+        self._silence = _Streak()
         self._filled: dict[str, Array] = {}  # The groups, and labels, that have filled a batch.
         self._missed: dict[str, Array] = {}
+
+    @property
+    def steps_without_a_yes(self) -> int:
+        """How long a classifier has said no to every row, and missed positives; 0 if not long."""
+        silence = self._silence
+        return silence.looks * self._interval if silence.other_labels >= _MISSED_ROWS else 0
 
     def sorted_by(self) -> str | None:
         """Either "group" or "label", if one has filled a batch and been missing from a run."""
@@ -73,6 +87,17 @@ class Tallies:
             if (self._filled[what] & self._missed[what]).any():
                 return what
         return None
+
+    def note_silence(self) -> None:
+        """Keep `steps_without_a_yes` up to date. Call it once in each interval."""
+        latest = list(self.recent)[-self._interval :]
+        decisions = [t.decisions for t in latest if t.decisions is not None]
+        labels = [t.labels for t in latest if t.labels is not None]
+        if not decisions or not labels or torch.cat(decisions).any():
+            self._silence = _Streak()
+            return
+        missed = self._silence.other_labels + int((torch.cat(labels) > 0).sum())
+        self._silence = _Streak(self._silence.looks + 1, other_labels=missed)
 
     def only_answer(self) -> int | None:
         """The decision of a classifier that has long been constant, if this one has.

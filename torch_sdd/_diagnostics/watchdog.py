@@ -24,6 +24,7 @@ from torch_sdd._duals.controller import Clock
 from torch_sdd._duals.pack import Standing
 from torch_sdd._duals.rules import UnscaledDualDescent
 from torch_sdd._host import Array, quietly
+from torch_sdd.rates._rate import Comparison
 
 INTERVAL = 50  # Steps between reviews.
 _STALL = 300  # Steps without progress before a penalty is said to stop short; else twice that.
@@ -78,7 +79,7 @@ class _Watch:
             self._review_absence(standing, step)
         if self.tallies.recent:
             self._review_order()
-            self._review_decisions(now)
+            self._review_decisions(standing, now)
 
     def miss(self, step: int) -> None:
         seen = f"has returned None on all {step} steps so far, and is not being enforced."
@@ -95,6 +96,8 @@ class _Watch:
         is_moving = _is_moving(clock)
         estimate = estimates.in_motion if is_moving else estimates.at_rest
         now = self._final = self._look(standing, clock.step + 1, estimate)
+        if self._review_silence(standing):
+            return
         before, self._at_last_trough = self._at_last_trough, now.possible
         is_violated, is_blind = self._is_violated(now), self._is_blind(now)
         if not (is_violated or is_blind):
@@ -212,13 +215,43 @@ class _Watch:
             seen = f"gets batches that seem sorted: a {what} fills some, and others lack it."
             self._warn("sorted", seen, _SHUFFLE)
 
-    def _review_decisions(self, now: _Review) -> None:
-        if not self._is_violated(now) and (answer := self.tallies.only_answer()) is not None:
+    def _review_decisions(self, standing: Standing, now: _Review) -> None:
+        if self._needs_a_yes(standing):
+            # A model of a rare event says no to everything for a while, and then recovers.
+            self.tallies.note_silence()
+            if self.tallies.steps_without_a_yes >= _UNHEARD:
+                self._review_silence(standing)
+        elif not self._is_violated(now) and (answer := self.tallies.only_answer()) is not None:
             self._warn(
                 "constant",
                 f"is met by a constant classifier, which predicts {answer} for every row.",
                 "Loosen the bound, train for longer, or, if you gave rho, lower it.",
             )
+
+    def _needs_a_yes(self, standing: Standing) -> bool:
+        """Whether it is a ratio such as precision, and one whose 0/0 would break its bound."""
+        constraint = self.constraint
+        if not isinstance(constraint, Comparison) or constraint._is_band:
+            return False
+        if not constraint._rate._denominator_has_decisions:
+            return False
+        return bool(constraint._region.violation(constraint._h_at_zero(standing.slot.shape)).any())
+
+    def _review_silence(self, standing: Standing) -> bool:
+        """Returns whether the model has stopped saying yes, though the constraint needs it to."""
+        steps = self.tallies.steps_without_a_yes
+        if not (steps and self._needs_a_yes(standing)):
+            return False
+        remedy = "Train for longer, or add a floor on Recall."
+        if standing.controller.schedule is not None:
+            remedy = "Leave rho at None, or add a floor on Recall."
+        self._warn(
+            "silent",
+            f"is not met: for {steps} steps the model has made no positive decision, so the rate "
+            "counts as 0.",
+            remedy,
+        )
+        return True
 
     def _remedy(self, standing: Standing, now: _Review, clock: Clock) -> str:
         if "sorted" in self._given:

@@ -1,15 +1,17 @@
 """Picks each constraint's controller from the user's settings."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 from torch_sdd import _checks
 from torch_sdd._constraints.constraint import Constraint
 from torch_sdd._duals.controller import Controller
 from torch_sdd._duals.paper import Paper
 from torch_sdd._duals.pi.controller import Automatic
+from torch_sdd._duals.pi.ratios import Ratio
 from torch_sdd._duals.rules import DualRule, resolve_rule
 from torch_sdd._duals.schedules import ConstantPenalty, DoublingPenalty, Schedule
+from torch_sdd.rates._rate import Comparison
 
 
 class Settings(NamedTuple):
@@ -58,11 +60,17 @@ def controllers(
             )
         elif full_batch:
             chosen[name] = full_batch(rule, schedule, anchored)
+        elif schedule is None and anchored and _has_moving_denominator(constraint):
+            chosen[name] = Ratio(rule, None, anchored, smoothed, name=name, constraint=constraint)
         else:
             chosen[name] = Automatic(rule, schedule, anchored, smoothed)
         if schedule is not None:
             chosen[name].rho_at(0, argument)
     return chosen
+
+
+def _has_moving_denominator(constraint: Constraint) -> TypeGuard[Comparison]:
+    return isinstance(constraint, Comparison) and constraint._rate._denominator_has_decisions
 
 
 def _schedule(rho: Any, argument: str) -> Schedule | None:

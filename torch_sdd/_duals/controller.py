@@ -147,6 +147,10 @@ class Controller(ABC, Generic[Components, Shared]):
     @abstractmethod
     def duals(self, components: Components, shared: Shared) -> Duals: ...
 
+    def average(self, state: State) -> Array:
+        """Each component's recent mean, as it is reported."""
+        return state.history.average
+
     def force(self, state: State, reading: Reading) -> Array:
         """The force in a step's later evaluations, which move no dual."""
         force = self.duals(state.components, state.shared).force(reading)

@@ -12,6 +12,11 @@ _YOUTH = 5  # Until then they look back over one in this many, and so forget the
 _PAUSE = 10  # A wait of this many typical intervals is a pause, and not the readings' rhythm.
 
 
+def running_rate(count: Array) -> Array:
+    """The weight that reading number `count` has in a running mean."""
+    return np.maximum(_YOUTH / (count + (_YOUTH - 1)), 1 / MEMORY)
+
+
 class Means(NamedTuple):
     """Running means over readings h of weight w. Δ is the change in h since the reading before."""
 
@@ -47,7 +52,7 @@ class History(NamedTuple):
         is_regular = self.is_regular and weight is None and reading.indices is None
         seen = means.pushes if is_regular else np.sign(means.pushes if weight is None else weight)
         count = self.count + seen
-        rate = np.maximum(_YOUTH / (count + (_YOUTH - 1)), 1 / MEMORY)
+        rate = running_rate(count)
         change = (h - self.last) * np.sign(self.count)
         weighted_change = change if weight is None else weight * change
         variation, autocovariance = weighted_change * change, weighted_change * self.change

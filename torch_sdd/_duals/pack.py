@@ -74,8 +74,8 @@ class Standing(NamedTuple):
     @property
     def average(self) -> Array:
         """Each component's recent mean, or its last reading if it is indexed."""
-        history = self.state.history
-        return history.last if self.slot.indexed else history.average
+        state = self.state
+        return state.history.last if self.slot.indexed else self.controller.average(state)
 
     def shaped(self, flat: Array) -> Tensor:
         """A copy, in the constraint's own shape, precision and device."""

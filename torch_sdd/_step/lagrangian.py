@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +23,7 @@ from torch_sdd._diagnostics.bypass import Bypass
 from torch_sdd._diagnostics.tallies import Tally
 from torch_sdd._duals.controller import Clock
 from torch_sdd._duals.pack import Pack, Proposal, Standing
+from torch_sdd._duals.pi.ratios import Ratio, Tangent
 from torch_sdd._host import is_finite, to_device
 from torch_sdd._primal.sweeps import Sweep
 from torch_sdd._step.guard import are_weights
@@ -159,9 +161,8 @@ class Lagrangian:
             pack, reading, value = intake.pack, intake.reading, intake.measured.value
             if not len(reading.value):
                 continue
-            if (denominator := intake.measured.smooth_denominator) is not None:
-                h = to_device(reading.at_local(reading.value), value).view_as(value)
-                value = value - h * denominator
+            if intake.measured.smooth_denominator is not None:
+                value = _by_quotient_rule(intake, self.ranks.count)
             if self.duals_held:
                 proposal = pack.repeat(intake.source, reading)
             else:
@@ -227,6 +228,22 @@ class Lagrangian:
         pace, has_stepped = self.pace_now(), not self.sweep.state_is_placeholder
         prober = Prober(self.passes, self.base, pace, loss, has_stepped, self.is_scaled)
         return prober.answer(asked, value, partial(intake.reading.local_force, like=value))
+
+
+def _by_quotient_rule(intake: Intake, ranks: int) -> Tensor:
+    """The pack's values, with the gradient that a ratio has if its lower sum moves too."""
+    measured, reading, controller = intake.measured, intake.reading, intake.pack.controller
+    assert measured.smooth_denominator is not None and measured.divisor is not None
+    value, tangent = measured.value, Tangent(reading.value)
+    if isinstance(controller, Ratio):
+        tangent = controller.tangent(intake.source.state, reading)
+    centre = to_device(reading.at_local(tangent.centre), value).view_as(value)
+    value = value - centre * measured.smooth_denominator
+    if not tangent.is_undivided:
+        return value
+    if reading.share is not None:  # Plain sums add up over the ranks, whatever their weights.
+        reading.share = np.full_like(reading.share, ranks)
+    return value * measured.divisor.view_as(value)
 
 
 def _pushed(total: Tensor, value: Tensor, proposal: Proposal) -> Tensor:

@@ -1,6 +1,7 @@
 """Rates of a classifier's decisions, and means of anything, to be compared with a bound.
 
     rates.Precision() >= 0.9
+    rates.AUC().gap(2) <= 0.01
     rates.FalsePositiveRate().each(2) <= 0.05
     rates.PositiveRate().gap(["F", "M"]).bind(groups="sex") <= 0.02
 
@@ -11,27 +12,28 @@ and `mask` as needed.
 """
 
 import math
-from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from numbers import Real
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torch_sdd import _checks
 from torch_sdd._constraints.constraint import BoundTerm, Signature
-from torch_sdd._constraints.observation import InputError, MissingInput, RowTerms
+from torch_sdd._constraints.observation import InputError, MissingInput, RowTerms, Scored
 from torch_sdd._tensors import lift
 from torch_sdd.rates import _columns as columns
-from torch_sdd.rates import _predictions as predictions
+from torch_sdd.rates import _dimensions as dimensions
+from torch_sdd.rates._classifier import ClassifierRate, DecisionRate
 from torch_sdd.rates._columns import IGNORED, Frame
+from torch_sdd.rates._dimensions import Shapes
 from torch_sdd.rates._divergence import divergence
-from torch_sdd.rates._predictions import Predictions
+from torch_sdd.rates._ranking import Ranking
 from torch_sdd.rates._rate import Rate, Terms
 
 __all__ = [
+    "AUC",
     "KL",
     "Churn",
     "ErrorRate",
@@ -43,100 +45,18 @@ __all__ = [
     "Recall",
 ]
 
-_Shapes = Mapping[str, tuple[int, ...]]
+_LARGEST = 1e30
 
 
-class _Truth(NamedTuple):
-    """What the decisions are compared with. The other fields are those of `RowTerms`."""
-
-    values: Tensor
-    labels: Tensor | None
-    counted: Tensor | None
-    guessed_logits: Tensor | None = None
-
-
-class _DecisionRate(Rate):
-    """To add a rate, subclass this with a `_title` and `_parts`, and list it in `__all__`."""
-
-    _against: str | None = "targets"  # The input that the decisions are compared with.
-    _classifies = True
-    # Set it if the second of `_parts` uses `chosen`, as precision's does: it then has a gradient.
-    _denominator_has_decisions = False
-    _any_class = False  # Whether it has a meaning for all classes together.
-
-    def __init__(self, *, num_classes: int | None = None) -> None:
-        if num_classes is not None:
-            num_classes = _checks.integer("num_classes", num_classes, at_least=2)
-        self.num_classes = num_classes
-
-    @abstractmethod
-    def _parts(self, chosen: Tensor, truth: Tensor) -> tuple[Tensor, Tensor | None]:
-        """A row's terms in the numerator and the denominator, given 0/1 or a probability."""
-
-    def _arguments(self) -> list[str]:
-        return [] if self.num_classes is None else [f"num_classes={self.num_classes}"]
-
-    def _kinds(self) -> list[list[str]]:
-        return [[f"class {k}" for k in range(self.num_classes)]] if self.num_classes else []
-
-    def _reads(self) -> Signature:
-        required = ("logits", self._against) if self._against else ("logits",)
-        return Signature(("probabilities", *required), required, False)
-
-    def _terms(self, inputs: Mapping[str, Any], shapes: _Shapes) -> Terms:
-        outputs = predictions.read(inputs, shapes, self.num_classes, self._any_class)
-        if inputs.get("mask") is not None:
-            with suppress(InputError):  # Padding may hold NaN, which 0 times a gradient keeps.
-                kept = outputs.frame.column("mask", inputs["mask"]).bool()
-                outputs = outputs._replace(scores=torch.where(kept, outputs.scores.t(), 0.0).t())
-        truth, labels, counted, guessed_logits = self._truth(inputs, outputs)
-        decisions, truth = outputs.decisions, truth.to(outputs.scores.dtype)
-        numerator, denominator = self._parts(decisions.to(truth.dtype), truth)
-        smooth, smooth_denominator = self._stand_ins(outputs, truth)
-        if outputs.scores.dim() == 2 and self.num_classes is None:
-            # A wrong row is counted by the class that it was given, and by its own.
-            smooth, numerator = smooth.sum(1) / 2, numerator.sum(1) / 2
-        if not self._denominator_has_decisions:
-            smooth_denominator = None
-        true = RowTerms(
-            numerator,
-            denominator,
-            decisions=decisions,
-            labels=labels,
-            guessed_logits=guessed_logits,
-        )
-        return Terms(outputs.frame, true, smooth, smooth_denominator, counted)
-
-    def _stand_ins(self, outputs: Predictions, truth: Tensor) -> tuple[Tensor, Tensor | None]:
-        return self._parts(outputs.smooth(self._sharpness), truth)
-
-    def _truth(self, inputs: Mapping[str, Any], outputs: Predictions) -> _Truth:
-        if self._against and inputs.get(self._against) is None:
-            raise MissingInput(self._against)
-        if self._against != "targets":
-            labels = _spare_targets(inputs, outputs.frame)
-            counted = None if labels is None else labels != IGNORED
-            if self._against is None:
-                return _Truth(outputs.scores, labels, counted)
-            earlier, guess = predictions.earlier_decisions(
-                inputs["previous"], outputs, self._previous
-            )
-            return _Truth(earlier, labels, counted, guess)
-        if outputs.scores.dim() == 1:
-            truth, counted = columns.binary_targets(inputs["targets"], outputs.frame)
-            return _Truth(truth, truth, counted)
-        labels = columns.classes(
-            "targets", inputs["targets"], outputs.frame, outputs.scores.shape[1]
-        )
-        return _Truth(outputs.one_hot(labels), labels, labels != IGNORED)
-
-
-class PositiveRate(_DecisionRate):
+class PositiveRate(DecisionRate):
     """The share of rows that get a positive decision.
 
     Args:
         num_classes: With it, a rate has a component for each class, as against all the others,
             and the decision is the class with the largest logit.
+        num_labels: With it, a row has this many yes-or-no labels, and a rate has a component for
+            each.
+        top_k: With `num_classes`, a row picks this many classes, as a router picks experts.
     """
 
     _title, _against = "positive rate", None
@@ -145,7 +65,7 @@ class PositiveRate(_DecisionRate):
         return chosen, None
 
 
-class Recall(_DecisionRate):
+class Recall(DecisionRate):
     """The share of positive rows that get a positive decision: the true positive rate."""
 
     _title = "recall"
@@ -154,7 +74,7 @@ class Recall(_DecisionRate):
         return chosen * truth, truth
 
 
-class FalsePositiveRate(_DecisionRate):
+class FalsePositiveRate(DecisionRate):
     """The share of negative rows that get a positive decision."""
 
     _title = "false positive rate"
@@ -164,7 +84,7 @@ class FalsePositiveRate(_DecisionRate):
         return chosen * negative, negative
 
 
-class Precision(_DecisionRate):
+class Precision(DecisionRate):
     """The share of positive decisions that are right; 0 if there are none."""
 
     _title = "precision"
@@ -174,14 +94,21 @@ class Precision(_DecisionRate):
         return chosen * truth, chosen
 
 
-class FScore(_DecisionRate):
+class FScore(DecisionRate):
     """The harmonic mean of precision and recall, in which recall counts `beta`² times."""
 
     _title = "F-score"
     _denominator_has_decisions = True
 
-    def __init__(self, beta: float = 1.0, *, num_classes: int | None = None) -> None:
-        super().__init__(num_classes=num_classes)
+    def __init__(
+        self,
+        beta: float = 1.0,
+        *,
+        num_classes: int | None = None,
+        num_labels: int | None = None,
+        top_k: int | None = None,
+    ) -> None:
+        super().__init__(num_classes=num_classes, num_labels=num_labels, top_k=top_k)
         self.beta = _checks.number("beta", beta, above=0)
 
     def _arguments(self) -> list[str]:
@@ -191,10 +118,11 @@ class FScore(_DecisionRate):
         return (1 + self.beta**2) * chosen * truth, chosen + self.beta**2 * truth
 
 
-class ErrorRate(_DecisionRate):
+class ErrorRate(DecisionRate):
     """The share of rows whose decision is wrong.
 
-    For one minus the accuracy over several classes, leave `num_classes` out.
+    For one minus the accuracy over several classes, leave `num_classes` out. With `top_k`, a row
+    is then right if its class is among those picked.
     """
 
     _title, _any_class = "error rate", True
@@ -208,6 +136,7 @@ class Churn(ErrorRate):
 
     Args:
         num_classes: As for `ErrorRate`.
+        num_labels: As for `PositiveRate`.
         previous: What that input holds: the model's "decisions", "probabilities" or "logits".
             With None it is read as logits if any value lies outside 0 to 1: in an audit, any
             of all the rows, but in training any of the batch.
@@ -219,9 +148,10 @@ class Churn(ErrorRate):
         self,
         *,
         num_classes: int | None = None,
+        num_labels: int | None = None,
         previous: Literal["decisions", "probabilities", "logits"] | None = None,
     ) -> None:
-        super().__init__(num_classes=num_classes)
+        super().__init__(num_classes=num_classes, num_labels=num_labels)
         if previous is not None:
             forms = ("decisions", "probabilities", "logits")
             self._previous = _checks.choice("previous", previous, forms)
@@ -229,6 +159,52 @@ class Churn(ErrorRate):
     def _arguments(self) -> list[str]:
         form = [] if self._previous is None else [f"previous={self._previous!r}"]
         return super()._arguments() + form
+
+
+class AUC(ClassifierRate):
+    """The area under the ROC curve: the chance that a positive row outscores a negative one.
+
+    A tie counts half. By group, both rows are of that group. Training pairs the rows within each
+    batch, and an audit pairs all of them.
+
+    Args:
+        num_classes: With it, there is a component for each class, as against all the others.
+        num_labels: As for `PositiveRate`.
+    """
+
+    _title = "AUC"
+    _sums_exactly = False
+
+    def _terms(self, inputs: Mapping[str, Any], shapes: Shapes) -> Terms:
+        outputs = self._outputs(inputs, shapes)
+        truth, known, labels, _ = self._truth(inputs, outputs)
+        counted, weight = self._label_weights(inputs, outputs, known)
+        log_odds = outputs.log_odds
+        positive = truth.to(log_odds.dtype)
+        negative = 1 - positive
+        if weight is not None:
+            positive, negative = positive * weight, negative * weight
+        scores = (log_odds if outputs.are_logits else outputs.scores).detach()
+        true = RowTerms(positive, labels=labels, scored=Scored(scores, positive, negative))
+        return Terms(outputs.frame, true, log_odds, counted=counted)
+
+    def _rows(self, inputs: Mapping[str, Any]) -> Terms:
+        """A positive row's terms are the negatives that it outscores, and all the negatives."""
+        terms = super()._rows(inputs)
+        true, shape = terms.true, terms.smooth.shape
+        assert true.scored is not None
+        log_odds, scores, positive, negative = (
+            x[:, None] if x.dim() == 1 else x for x in (terms.smooth, *true.scored)
+        )
+        if true.weight is not None:
+            negative = negative * true.weight.to(negative)[:, None]
+        ranking = Ranking(scores, true.bins)
+        below, total = ranking.weight_below(negative)
+        # An infinite logit ranks like any other, but two of them have no difference.
+        log_odds = (log_odds * (self._sharpness or 1.0)).clamp(-_LARGEST, _LARGEST)
+        smooth = ranking.smooth_weight_below(log_odds, negative)
+        smooth, below, total = ((positive * x).view(shape) for x in (smooth, below, total))
+        return terms._replace(true=true._replace(numerator=below, denominator=total), smooth=smooth)
 
 
 class Mean(Rate):
@@ -260,7 +236,7 @@ class Mean(Rate):
     def _reads(self) -> Signature:
         return Signature.of([BoundTerm(self.fn)])
 
-    def _terms(self, inputs: Mapping[str, Any], shapes: _Shapes) -> Terms:
+    def _terms(self, inputs: Mapping[str, Any], shapes: Shapes) -> Terms:
         term = BoundTerm(self.fn)
         for missing in set(term.required) - inputs.keys():
             raise MissingInput(missing)
@@ -272,7 +248,8 @@ class KL(Rate):
 
     It reads `logits`, and `reference`, which is another model's logits and gets no gradient. Their
     last dimension holds the classes or the vocabulary; if that is missing or 1, they are those of
-    a yes or no. Rows that `mask` or a target of -100 marks are left out.
+    a yes or no. Images have theirs second, as in (N, 1, H, W), or as in (N, C, H, W) if `targets`
+    or `mask` shows it. Rows that `mask` or a target of -100 marks are left out.
     """
 
     _title = "KL divergence"
@@ -287,7 +264,7 @@ class KL(Rate):
     def _reads(self) -> Signature:
         return Signature(("logits", "reference"), ("logits", "reference"), False)
 
-    def _terms(self, inputs: Mapping[str, Any], shapes: _Shapes) -> Terms:
+    def _terms(self, inputs: Mapping[str, Any], shapes: Shapes) -> Terms:
         for name in self._reads().required:
             if inputs.get(name) is None:
                 raise MissingInput(name)
@@ -298,6 +275,10 @@ class KL(Rate):
                 )
         logits = columns.numbers("logits", inputs["logits"])
         reference = columns.moved(columns.numbers("reference", inputs["reference"]), logits.device)
+        shape = tuple(logits.shape)
+        is_mask = dimensions.is_one_channel(shape, shapes, pick=True)
+        if reference.shape == shape and (is_mask or dimensions.has_class_channels(shape, shapes)):
+            logits, reference = logits.movedim(1, -1), reference.movedim(1, -1)
         values = divergence(logits, reference)
         return _row_means(Frame("logits", tuple(values.shape), values.device), values, inputs)
 
@@ -316,7 +297,7 @@ def _checked_range(given: Any) -> tuple[float, float]:
     return low, high
 
 
-def _mean_terms(source: str, values: Any, inputs: Mapping[str, Any], shapes: _Shapes) -> Terms:
+def _mean_terms(source: str, values: Any, inputs: Mapping[str, Any], shapes: Shapes) -> Terms:
     rows = max(shapes.values(), key=math.prod, default=None)
     values = columns.numbers(source, values) if columns.is_data(values) else values
     if not isinstance(values, Tensor) or (not values.dim() and rows and math.prod(rows) > 1):
@@ -327,6 +308,8 @@ def _mean_terms(source: str, values: Any, inputs: Mapping[str, Any], shapes: _Sh
     values = lift(values)
     shape = tuple(values.shape) or (1,)
     shape = shape[:-1] if shape[1:][-1:] == (1,) else shape
+    if len(shape) > 2 and shape[1] == 1 and (shape[0], *shape[2:]) in shapes.values():
+        shape = (shape[0], *shape[2:])  # An image's one channel.
     depth = max([1] + [len(other) for other in shapes.values() if other == shape[: len(other)]])
     frame = Frame(f"{source}'s result", shape[:depth], values.device)
     return _row_means(frame, values.reshape(shape), inputs)
@@ -335,14 +318,6 @@ def _mean_terms(source: str, values: Any, inputs: Mapping[str, Any], shapes: _Sh
 def _row_means(frame: Frame, values: Tensor, inputs: Mapping[str, Any]) -> Terms:
     """The terms of a mean of `values`, whose first dimensions are those of `frame`."""
     values = values.flatten(0, len(frame.shape) - 1)
-    labels = _spare_targets(inputs, frame)
+    labels = columns.spare_targets(inputs, frame)
     counted = None if labels is None else labels != IGNORED
     return Terms(frame, RowTerms(values.detach()), values, counted=counted)
-
-
-def _spare_targets(inputs: Mapping[str, Any], frame: Frame) -> Tensor | None:
-    """Targets that a rate does not need may be anything. If they fit, they mark rows to ignore."""
-    if inputs.get("targets") is not None:
-        with suppress(InputError):
-            return frame.column("targets", inputs["targets"]).detach().float()
-    return None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Set
+from contextlib import suppress
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -24,6 +25,11 @@ class Frame:
     shape: tuple[int, ...]
     device: torch.device
     faults: list[Fault] = field(default_factory=list)  # The checks that wait for a read.
+    outputs: tuple[int, ...] = ()  # The source's shape, if it has a dimension of classes or labels,
+    axis: int = -1  # and which that is.
+    has_labels: bool = False
+    # Rows that have no meaning, and may not be counted; with what to say if they are.
+    undefined: list[tuple[Tensor, str]] = field(default_factory=list)
 
     def refuse_any(self, bad: Tensor, describe: Callable[[], str]) -> None:
         """Refuse the batch if any of `bad` is true. On an accelerator this returns regardless."""
@@ -34,18 +40,43 @@ class Frame:
         tensor = moved(numbers(name, given), self.device)
         if tensor.shape == self.shape:
             return tensor if tensor.dim() == 1 else tensor.reshape(-1)
-        own, wanted = _core(tensor.shape), _core(self.shape)
+        own, wanted = core(tensor.shape), core(self.shape)
         if tensor.numel() == math.prod(self.shape) and (
             own == wanted or 1 in map(len, (own, wanted))
         ):
             return tensor.reshape(-1)
-        if len(self.shape) > 1 and own == _core(self.shape[:1]):
+        if len(self.shape) > 1 and own == core(self.shape[:1]):
             return tensor.reshape(-1, 1).expand(-1, math.prod(self.shape[1:])).reshape(-1)
         if len(own) <= 1 == len(self.shape):
             sizes = f"has {tensor.numel()} rows, but {self.source} has {self.shape[0]}"
         else:
             sizes = f"has shape {tuple(tensor.shape)}, but {self.source} has rows {self.shape}"
         raise InputError(f"{name} {sizes}. Their shapes must match.")
+
+    def flattened(self, tensor: Tensor) -> Tensor:
+        """From the shape of the outputs to (rows, classes) or (rows, labels)."""
+        if tensor.dim() == 2 and tensor.shape == self.outputs:
+            return tensor
+        tensor = tensor.reshape(self.outputs).movedim(self.axis, -1)
+        return tensor.reshape(-1, self.outputs[self.axis])
+
+    def by_label(self, name: str, given: Any) -> Tensor | None:
+        """An entry for each label of each row; None if `given` does not have one."""
+        shape = shape_of(given) if self.has_labels else None
+        if shape is None or core(shape) != core(self.outputs):
+            return None
+        return self.flattened(moved(numbers(name, given), self.device))
+
+    def yes_or_no(self, name: str, given: Any) -> Tensor:
+        """An entry for each row; or if there are labels, for each of those."""
+        if not self.has_labels:
+            return self.column(name, given)
+        if (table := self.by_label(name, given)) is None:
+            raise InputError(
+                f"{name} has shape {shape_of(given)}, but with num_labels it must have that of "
+                f"{self.source}, {self.outputs}. If each row has one class, give num_classes."
+            )
+        return table
 
 
 class Groups(NamedTuple):
@@ -144,7 +175,7 @@ class Groups(NamedTuple):
 
 def binary_targets(given: Any, frame: Frame) -> tuple[Tensor, Tensor | None]:
     """Which rows are positive, and which count; None if all do."""
-    column = frame.column("targets", given)
+    column = frame.yes_or_no("targets", given)
     if column.dtype == torch.bool:
         return column, None
     column = column if column.is_floating_point() else column.float()
@@ -169,15 +200,10 @@ def binary_targets(given: Any, frame: Frame) -> tuple[Tensor, Tensor | None]:
 def classes(name: str, given: Any, frame: Frame, count: int) -> Tensor:
     """Each row's class, or `IGNORED`. `given` holds their numbers, or a score for each class."""
     tensor = moved(numbers(name, given), frame.device)
+    if tensor.shape == frame.outputs:
+        return _best_classes(name, frame.flattened(tensor).float(), frame)
     if tensor.numel() == math.prod(frame.shape) * count and tensor.shape[-1:] == (count,):
-        scores = tensor.reshape(-1, count).float()
-        if name == "targets":
-            message = (
-                "targets gives a row several classes, but num_classes means that it has one. For "
-                "independent labels, leave num_classes out and state a constraint for each column."
-            )
-            frame.refuse_any((scores > 0.5).sum(1) > 1, lambda: message)
-        return scores.argmax(1)
+        return _best_classes(name, tensor.reshape(-1, count).float(), frame)
     column = frame.column(name, tensor)
     labels = _whole(column, nan=-2)
     invalid = (labels.clamp(0, count - 1) != labels) & (labels != IGNORED)
@@ -190,6 +216,34 @@ def classes(name: str, given: Any, frame: Frame, count: int) -> Tensor:
 
     frame.refuse_any(invalid, describe)
     return labels
+
+
+def _best_classes(name: str, scores: Tensor, frame: Frame) -> Tensor:
+    if name != "targets":
+        return scores.argmax(1)
+    several = (
+        "targets gives a row several classes, but num_classes means that it has one. If a row "
+        "may have several labels, give num_labels in its place."
+    )
+    frame.refuse_any((scores > 0.5).sum(1) > 1, lambda: several)
+    none = (
+        "targets gives a row no class, so it could have none of several labels, or be unlabelled. "
+        "For labels, give num_labels in place of num_classes. To leave such rows out, pass "
+        f"mask=, or give them a target of {IGNORED}."
+    )
+    lowest, highest = scores.aminmax(dim=1)
+    frame.undefined.append(((lowest == highest) & (highest <= 0), none))
+    return scores.argmax(1).masked_fill(highest == IGNORED, IGNORED)
+
+
+def spare_targets(inputs: Mapping[str, Any], frame: Frame) -> Tensor | None:
+    """Targets that a rate does not need may be anything. If they fit, they mark rows to ignore."""
+    if inputs.get("targets") is not None:
+        with suppress(InputError):
+            table = frame.by_label("targets", inputs["targets"])
+            found = frame.column("targets", inputs["targets"]) if table is None else table
+            return found.detach().float()
+    return None
 
 
 def refuse_negative(name: str, column: Tensor, frame: Frame) -> None:
@@ -295,7 +349,7 @@ def is_missing(entry: Any) -> bool:
         return True
 
 
-def _core(shape: tuple[int, ...]) -> list[int]:
+def core(shape: tuple[int, ...]) -> list[int]:
     return [size for size in shape if size != 1]
 
 

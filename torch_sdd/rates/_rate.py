@@ -4,26 +4,29 @@ import copy
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_sdd import _checks
 from torch_sdd._constraints.constraint import Aliases, Constraint, Signature, renamed
 from torch_sdd._constraints.faults import Fault, InputError
-from torch_sdd._constraints.observation import Measurement, MissingInput, RowTerms
+from torch_sdd._constraints.observation import SLIGHT, Measurement, MissingInput, RowTerms
 from torch_sdd._constraints.region import NonPositive, Region, Spread, Zero
+from torch_sdd._host import Array
+from torch_sdd.rates import _bounds as bounds
 from torch_sdd.rates import _columns as columns
+from torch_sdd.rates._bounds import Bound, Value
 from torch_sdd.rates._columns import Frame, Groups
 from torch_sdd.rates._sums import sum_by_group
 
-Bound = float | Callable[[int], float]
 GroupList = int | Iterable[Hashable]
 _Rate = TypeVar("_Rate", bound="Rate")
-_SLIGHT = 1e-12  # The weight of a batch in which a rate is 0/0: it counts only if it is alone.
 
 
 class Terms(NamedTuple):
@@ -39,8 +42,8 @@ class Terms(NamedTuple):
 class Rate(ABC):
     """A ratio of two sums over rows. Compare it with a bound to make a constraint.
 
-    `rate <= bound`, `rate >= bound` and `rate == bound` all work. The bound is a number, or a
-    function of the step count.
+    `rate <= bound`, `rate >= bound` and `rate == bound` all work. The bound is a number, a list
+    with one for each component, a trainable tensor, or a function of the step that gives one.
     """
 
     __array_ufunc__ = None  # So that numpy leaves `number <= rate` to this class.
@@ -49,6 +52,8 @@ class Rate(ABC):
     _is_share = True  # Whether the numerator counts some of the rows that the denominator does.
     _sums_exactly = True  # Whether float32 will do for unweighted sums.
     _classifies = False  # Whether it reads `logits` as a classifier's.
+    # Set it if the second sum depends on the decisions, as precision's does.
+    _denominator_has_decisions = False
     _sharpness: float | None = None  # Restoration multiplies the logits by it; None in training.
     _tolerant = False  # Whether to pass over an optional input that does not fit.
     # Pickles hold these five under their names, which therefore never change.
@@ -85,7 +90,7 @@ class Rate(ABC):
         return Comparison(self, ">=", bound)
 
     def __eq__(self, bound: object) -> "Comparison":  # type: ignore[override]
-        if not isinstance(bound, Real) and not callable(bound):
+        if not bounds.could_be_one(bound):
             return NotImplemented
         return Comparison(self, "==", bound)  # type: ignore[arg-type]
 
@@ -161,6 +166,9 @@ class Rate(ABC):
         else:
             bins = torch.ones(len(terms.smooth), dtype=torch.long, device=frame.device)
         bins = bins if kept is None else bins * kept
+        for rows, message in frame.undefined:
+            counts = bins > 0 if weight is None else (bins > 0) & (weight > 0)
+            frame.refuse_any(rows & counts, partial(str, message))
         true = terms.true._replace(
             weight=weight,
             bins=bins,
@@ -172,8 +180,8 @@ class Rate(ABC):
         return terms._replace(true=true)
 
     def _optional(self, name: str, inputs: Mapping[str, Any], frame: Frame) -> Tensor | None:
-        if inputs.get(name) is None:
-            return None
+        if inputs.get(name) is None or frame.by_label(name, inputs[name]) is not None:
+            return None  # One for each label is in the terms already.
         try:
             column = frame.column(name, inputs[name]).detach()
         except InputError as error:
@@ -216,12 +224,17 @@ class Comparison(Constraint):
 
     @property
     def bound(self) -> Bound:
-        """A number, or a function of the step count. It can be assigned between steps."""
+        """As it was given to the comparison. It can be assigned between steps."""
         return self._bound
 
     @bound.setter
     def bound(self, bound: Bound) -> None:
-        first = self._checked(bound(0) if callable(bound) else bound)
+        first = self._checked(bound(0) if callable(bound) else bounds.unless_stale(bound))
+        if not isinstance(first, float) and self._shape is not None:
+            try:
+                self._aligned(bounds.on_host(first), self._shape)
+            except InputError as error:
+                raise ValueError(f"{self._rate!r}: {error}") from None
         self._bound: Bound = bound if callable(bound) else first
 
     def __bool__(self) -> bool:
@@ -243,9 +256,14 @@ class Comparison(Constraint):
         return text + self._bound_text() + (f" ({', '.join(options)})" if options else "")
 
     @property
-    def _limit(self) -> float:
+    def _value(self) -> Value:
         """The bound at this step."""
         return self._checked(self._bound(self._step)) if callable(self._bound) else self._bound
+
+    @property
+    def _limit(self) -> Array | float:
+        """The same, on the host."""
+        return bounds.on_host(self._value)
 
     @property
     def _is_band(self) -> bool:
@@ -254,11 +272,13 @@ class Comparison(Constraint):
 
     @property
     def _region(self) -> Region:  # type: ignore[override]
-        if self._rate._form == "gap":
-            return Spread(self._rate._group_count, self._limit)
-        if self._rate._form == "ratio":
-            return Spread(self._rate._group_count, 0.0, self._limit)
-        return Zero() if self._relation == "==" else NonPositive()
+        if not self._is_band:
+            return Zero() if self._relation == "==" else NonPositive()
+        groups, limit = self._rate._group_count, self._limit
+        if not isinstance(limit, float):
+            shape = self._shape or (*limit.shape, groups)
+            limit = tuple(self._limits(shape)[::groups].tolist())
+        return Spread(groups, limit) if self._rate._form == "gap" else Spread(groups, 0.0, limit)
 
     @property
     def _shape(self) -> tuple[int, ...] | None:  # type: ignore[override]
@@ -267,8 +287,28 @@ class Comparison(Constraint):
         shape = tuple(map(len, kinds))
         return (*shape, self._rate._group_count) if self._rate._declared else shape
 
+    def _limits(self, shape: tuple[int, ...]) -> Array:
+        """The bound of each component, flat."""
+        return np.broadcast_to(self._aligned(self._limit, shape), shape).ravel()
+
+    def _aligned(self, value: Any, shape: tuple[int, ...]) -> Any:
+        """An array or a tensor of bounds, in the shape that broadcasts to the components'."""
+        if isinstance(value, float):
+            return value
+        if isinstance(value, Tensor) and value.numel() == 1:
+            return value.reshape(())
+        if self._is_band:  # All the groups that are compared have one bound.
+            return value.reshape((*bounds.aligned(tuple(value.shape), shape[:-1]), 1))
+        return value.reshape(bounds.aligned(tuple(value.shape), shape))
+
+    def _h_at_zero(self, shape: tuple[int, ...]) -> Array:
+        """Each component's h at a rate of 0."""
+        if self._is_band:
+            return np.zeros(math.prod(shape))
+        return self._limits(shape) if self._relation == ">=" else -self._limits(shape)
+
     def _room(self) -> float:
-        return abs(1 - self._limit if self._rate._form == "ratio" else self._limit)
+        return float(np.min(abs(1 - self._limit if self._rate._form == "ratio" else self._limit)))
 
     def _bind(self, aliases: Aliases) -> None:
         # Logits would take precedence, and may be another constraint's.
@@ -292,15 +332,18 @@ class Comparison(Constraint):
             divisor = mass + unseen
         else:
             # With no positive decision the rate is 0/0, and the stand-in still has a gradient.
-            divisor = torch.where(mass > 0, mass, smooth_mass.detach().clamp(min=_SLIGHT))
-            mass = torch.where(mass > 0, mass, _SLIGHT * rows.sign())
+            divisor = torch.where(mass > 0, mass, smooth_mass.detach().clamp(min=SLIGHT))
+            mass = torch.where(mass > 0, mass, SLIGHT * rows.sign())
             unseen = mass == 0
         value, exact = smooth / divisor, numerator / divisor
         denominator = None if smooth_mass is None else smooth_mass / divisor
+        limit: Any = self._value
+        if not isinstance(limit, float):
+            limit = limit.to(value) if isinstance(limit, Tensor) else value.new_tensor(limit)
+            limit = self._aligned(limit, tuple(value.shape))
         if not self._is_band:
-            limit = self._limit
             value = value - (limit if denominator is None else limit * denominator)
-            exact = exact - limit
+            exact = exact - (limit if isinstance(limit, float) else limit.detach())
             if self._relation == ">=":
                 value, exact = -value, -exact
         if value.dtype != terms.smooth.dtype:
@@ -315,6 +358,7 @@ class Comparison(Constraint):
             weight=mass.reshape(-1),
             rows=terms.true,
             smooth_denominator=denominator,
+            divisor=None if denominator is None else divisor.to(value).masked_fill(unseen, 0.0),
             faults=terms.frame.faults,
         )
 
@@ -337,13 +381,21 @@ class Comparison(Constraint):
         smooth, _, _, smooth_denominator, _ = sums
         return fixed._replace(smooth=smooth, smooth_denominator=smooth_denominator)
 
-    def _checked(self, bound: Any) -> float:
+    def _checked(self, bound: Any) -> Value:
+        if self._is_band and bounds.is_trainable(bound):
+            raise TypeError(
+                f"{self._rate!r} cannot train its bound. To keep it fixed, call .detach() on it. "
+                "To train a band, state rate.each(groups) <= high and rate.each(groups) >= low, "
+                "with two trainable tensors, and add high - low to the loss."
+            )
+        return bounds.checked(bound, self._checked_number)
+
+    def _checked_number(self, bound: Any) -> float:
         rate = self._rate
-        if isinstance(bound, Tensor) and bound.numel() == 1:
-            bound = bound.item()
         if isinstance(bound, bool) or not isinstance(bound, Real):
             raise TypeError(
-                f"bound must be a number, or a function of the step that gives one, got {bound!r}"
+                "bound must be a number, a list or a tensor of numbers, or a function of the step "
+                f"that gives one, got {bound!r}"
             )
         limit = float(bound)
         if rate._form == "ratio" and not 0 <= limit <= 1:
@@ -356,8 +408,7 @@ class Comparison(Constraint):
         return limit
 
     def _bound_text(self) -> str:
-        bound = self._bound
-        return getattr(bound, "__name__", repr(bound)) if callable(bound) else f"{bound:g}"
+        return bounds.text(self._bound)
 
     def _settings(self) -> dict[str, Any]:
         return {"dual": self.dual, "rho": self.rho, "tol": self.tol, "_aliases": self._aliases}

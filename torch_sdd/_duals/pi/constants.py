@@ -82,6 +82,18 @@ class Constants(NamedTuple):
     price_memory: float = 1 / 6  # The share of its readings so far that a price looks back over.
     price_blur: float = 3.0  # How far from the force it may lie, in the force's noise levels.
 
+    # Ratios whose denominator depends on the decisions.
+    few: float = 16.0  # With fewer right decisions in a step, they are scarce.
+    plenty: float = 32.0  # With more, they are no longer so.
+    least_steps: int = 8  # How many steps it takes to tell.
+    warm_up_share: float = 0.25  # The share of the run over which the gain rises.
+    patience_share: float = 0.25  # The share of that before it starts to, or before 0/0 is silence.
+    scarce_gain: float = 1.0  # g.
+    scarce_scale: float = 0.5  # F, in balancing forces.
+    scarce_step: float = 0.5  # The most that one batch changes λ by, in F + |λ|.
+    scarce_blend: float = 0.25  # The weight of a new probe against the earlier ones.
+    appeal_fall: float = 0.25  # How fast the appeal falls, beside how fast it grows.
+
 
 CONSTANTS = Constants()
 

@@ -14,6 +14,7 @@ import numpy as np
 from torch_sdd._constraints.constraint import Constraint
 from torch_sdd._constraints.for_all import ForAll
 from torch_sdd._constraints.region import Spread, Zero
+from torch_sdd._finish.audit import pairs
 from torch_sdd._finish.audit.sums import Sums
 from torch_sdd._finish.audit.units import Moments
 from torch_sdd._host import Array, quietly, ratio
@@ -55,7 +56,8 @@ class Estimate:
     has_heavy_tail: Array = False  # Where the sample may lack units far heavier than its own.
     correlations: Array | None = None  # Between the groups, if clusters may span them.
     sign: float = 1.0
-    bound: float = 0.0
+    bound: Array | float = 0.0
+    is_pairwise: bool = False  # Whether it is a share of the pairs of rows, as an AUC is.
     is_resampled: bool = False  # Whether it is a callable's value on the joined rows.
     is_by_batch: bool = False  # Whether it is a mean of several batches' values.
     left_out: Mapping[str, int] = field(default_factory=dict)  # The rows not counted, by cause.
@@ -110,7 +112,7 @@ def from_sums(constraint: Constraint, sums: Sums | None, is_fixed: bool) -> Esti
     if sums is None:
         zero = np.zeros(1)
         return Estimate(constraint, None, "exact", (), zero, zero > 0, zero, zero, zero, 0)
-    mean = _mean(constraint, sums)
+    mean = _of_pairs(constraint, sums) if sums.scored else _mean(constraint, sums)
     highest = np.where(mean.seen, sums.highest, 0.0)
     if isinstance(constraint, Comparison):
         return _rate(constraint, sums, mean)
@@ -164,6 +166,40 @@ def _mean(constraint: Constraint, sums: Sums) -> Estimate:
     )
 
 
+@quietly
+def _of_pairs(constraint: Constraint, sums: Sums) -> Estimate:
+    """An AUC, with DeLong's variance. Its size is mn / (m + n), for m positives and n others."""
+    positives, negatives, both = pairs.placements(sums.scored, len(sums.highest))
+    joint, _ = both.summary()
+    p, seen = ratio(joint.x, joint.y), joint.y > 0
+    inverse_kish, inverse_size, has_heavy_tail = 0.0, 0.0, np.zeros_like(seen)
+    for units in (positives, negatives):
+        m, heaviest = units.summary()
+        kish = m.y * m.y / m.yy
+        is_heavy = _has_heavy_tail(m, kish)
+        inverse_kish += 1 / kish
+        inverse_size += np.where(is_heavy, heaviest / m.y, 1 / kish)
+        has_heavy_tail |= is_heavy
+    region = constraint._region
+    return Estimate(
+        constraint,
+        sums,
+        "share",
+        sums.shape,
+        statistic=p.clip(0, 1),
+        seen=seen,
+        size=np.where(seen, 1 / inverse_size, 0.0),
+        variance=np.where(seen, np.minimum(joint.dd / inverse_kish, p * (1 - p)).clip(0), 0.0),
+        skewness=np.zeros_like(p),
+        rows=int(sums.group_rows.sum()),
+        unit=sums.unit,
+        has_heavy_tail=has_heavy_tail,
+        correlations=both.correlations(p, region.groups) if isinstance(region, Spread) else None,
+        is_pairwise=True,
+        left_out=dict(sums.left_out),
+    )
+
+
 def _has_heavy_tail(m: Moments, size: Array) -> Array:
     """Whether the weights y are very uneven, and too skewed for their sum to be nearly normal."""
     mean = m.y / m.count
@@ -175,7 +211,9 @@ def _has_heavy_tail(m: Moments, size: Array) -> Array:
 def _rate(constraint: Comparison, sums: Sums, mean: Estimate) -> Estimate:
     if not constraint._is_band:
         sign = -1.0 if constraint._relation == ">=" else 1.0
-        mean = replace(mean, sign=sign, bound=constraint._limit)
+        mean = replace(mean, sign=sign, bound=constraint._limits(mean.shape))
+    if mean.is_pairwise:
+        return mean
     if constraint._rate._is_share:
         return _as_share(mean)
     if declared_range(constraint):

@@ -261,7 +261,7 @@ def _over_ranks(results: list[PassResult]) -> PassResult:
     if any(other.shape != first.shape for other in others):
         joint.is_no_mean = True
         return joint
-    if all(np.allclose(other.true, first.true, rtol=1e-9, atol=0) for other in others):
+    if all(other.is_copy_of(first) for other in others):
         # Ranks that were all given the same rows have no more evidence than one.
         first.copies += len(others)
         joint.unmeasured //= first.copies

@@ -12,6 +12,7 @@ from torch_sdd._constraints.for_all import ForAll
 from torch_sdd._constraints.region import Spread, Vanishing, Zero
 from torch_sdd._finish.audit import intervals, limits
 from torch_sdd._finish.audit.estimate import NEARLY_NORMAL, Estimate
+from torch_sdd.rates import _bounds as bounds
 from torch_sdd.rates._rate import Comparison
 
 Verdict = Literal["met", "violated", "undecided"]
@@ -134,7 +135,7 @@ def schedule_of(constraint: Constraint) -> str:
         return ""
     return (
         f"Its bound follows a schedule, and is taken at step {constraint._step}, where it is "
-        f"{constraint._limit:g}."
+        f"{bounds.text(constraint._value)}."
     )
 
 
@@ -232,6 +233,8 @@ def method_of(estimate: Estimate) -> str:
     """What the limits of a sampled constraint rest on."""
     if estimate.is_resampled:
         method = "jackknife"
+    elif estimate.is_pairwise:
+        method = "beta limits on DeLong's variance"
     else:
         names = {"share": "Clopper-Pearson", "range": "betting in its range", "mean": "Student's t"}
         method = names[estimate.basis]
@@ -240,6 +243,6 @@ def method_of(estimate: Estimate) -> str:
     if isinstance(estimate.constraint._region, Spread):
         method += ", MOVER"
     is_clustered_share = estimate.basis == "share" and estimate.unit != "rows"
-    if _reads_a_mean(estimate) or estimate.is_uneven or is_clustered_share:
+    if _reads_a_mean(estimate) or estimate.is_uneven or is_clustered_share or estimate.is_pairwise:
         method += " (approximate)"
     return method

@@ -98,18 +98,18 @@ def _pairs(estimate: Estimate, region: Spread, ends: Interval, k: int, is_upper:
     arrays = estimate.statistic, *ends, estimate.seen
     p, low, high, seen = (x.reshape(-1, region.groups) for x in arrays)
     p_k, low_k, high_k, seen_k = (x[:, k, None] for x in (p, low, high, seen))
-    r = 0.0
+    limit, r = region.limit(p), 0.0
     if estimate.correlations is not None:
         r = np.minimum(estimate.correlations[:, k], 0.0)  # It may widen a limit, but not narrow it.
     if region.least is None and is_upper:
-        pairs = p_k - p + _combined(high_k - p_k, p - low, r) - region.bound
+        pairs = p_k - p + _combined(high_k - p_k, p - low, r) - limit
     elif region.least is None:
-        pairs = p_k - p - _combined(p_k - low_k, high - p, r) - region.bound
+        pairs = p_k - p - _combined(p_k - low_k, high - p, r) - limit
     elif is_upper:
-        pairs = region.least - _least_ratio(p, low, p_k, high_k, r)
+        pairs = limit - _least_ratio(p, low, p_k, high_k, r)
     else:
-        pairs = region.least - 1 / np.maximum(_least_ratio(p_k, low_k, p, high, r), 1e-300)
-    pairs[:, k] = -region.bound if region.least is None else region.least - 1  # With itself.
+        pairs = limit - 1 / np.maximum(_least_ratio(p_k, low_k, p, high, r), 1e-300)
+    pairs[:, k, None] = -limit if region.least is None else limit - 1  # With itself.
     return np.where(seen & seen_k, pairs, -math.inf)
 
 

@@ -52,7 +52,11 @@ def _draw_components(axes: Any, own: Components, relation: str) -> None:
     axes.set_yticks(range(len(drawn)), labels)
     axes.set_ylim(len(drawn) - 0.5, -1.2)  # The first is on top, under the legend.
     if not own.groups:
-        _draw_bound(axes, own.bound, "bound")
+        if np.ptp(own.bound):
+            axes.plot(own.bound[drawn], range(len(drawn)), "k|", markersize=14, label="bound")
+            axes.legend(loc="upper left", fontsize="small", frameon=False)
+        else:
+            _draw_bound(axes, own.bound[0], "bound")
         return
     # A gap or a ratio holds if some band of the bound's width has all the groups in it.
     label = "a band as wide as the bound"
@@ -60,7 +64,8 @@ def _draw_components(axes: Any, own: Components, relation: str) -> None:
         heights = [height for height, k in enumerate(drawn) if k // own.groups == run]
         if heights and np.isfinite(values).any():
             middle = (np.nanmin(values) + np.nanmax(values)) / 2
-            half = own.bound / 2 if relation == "<=" else middle * (1 - own.bound) / (1 + own.bound)
+            bound = own.bound[run * own.groups]
+            half = bound / 2 if relation == "<=" else middle * (1 - bound) / (1 + bound)
             span = [heights[0] - 0.4, heights[-1] + 0.4]
             axes.fill_betweenx(
                 span, middle - half, middle + half, color="0.9", zorder=0, label=label

@@ -30,7 +30,7 @@ class Components:
     value: Array  # NaN where none does.
     lower: Array
     upper: Array
-    bound: float
+    bound: Array
     verdicts: list[str]
     excess: Array
     groups: int  # How many neighbouring components a gap or a ratio compares; else 0.
@@ -74,15 +74,16 @@ class Summary:
         yield record(None, self.rows, figures, finding.verdict)
         if (own := self.components) is not None:
             for k, label in enumerate(own.labels):
-                figures = own.value[k], own.lower[k], own.upper[k], own.bound
+                figures = own.value[k], own.lower[k], own.upper[k], own.bound[k]
                 yield record(label, int(own.rows[k]), figures, own.verdicts[k])
 
 
 def summary_of(estimate: Estimate, finding: Finding, alpha: float | None) -> Summary:
     constraint, region = estimate.constraint, estimate.constraint._region
-    bound, relation, measure = estimate.bound, "<=", "worst h"
+    bounds, relation, measure = np.full(len(estimate.seen), estimate.bound), "<=", "worst h"
     if isinstance(constraint, Comparison):
-        rate, relation, bound = constraint._rate, constraint._relation, constraint._limit
+        rate, relation = constraint._rate, constraint._relation
+        bounds = constraint._limits(estimate.shape)
         measure = f"{rate._title} {rate._form}" if isinstance(region, Spread) else rate._title
         if rate._form == "each":
             measure = f"worst {measure}"
@@ -90,7 +91,8 @@ def summary_of(estimate: Estimate, finding: Finding, alpha: float | None) -> Sum
         relation, measure = ">=", "share of rows"
     elif isinstance(constraint, ForAll):
         measure = "worst row"
-    components = _components(estimate, alpha, bound)
+    components = _components(estimate, alpha, bounds)
+    bound = float(bounds[estimate.excess.argmax()])  # That of the worst component.
     if isinstance(region, Zero):
         measure = f"|{measure} - {bound:g}|" if isinstance(constraint, Comparison) else "worst |h|"
         bound, relation = 0.0, "<="
@@ -103,7 +105,7 @@ def summary_of(estimate: Estimate, finding: Finding, alpha: float | None) -> Sum
     return Summary(*figures, measure, relation, bound, tol, rows, estimate.left_out, components)
 
 
-def _components(estimate: Estimate, alpha: float | None, bound: float) -> Components | None:
+def _components(estimate: Estimate, alpha: float | None, bounds: Array) -> Components | None:
     constraint, sums, count = estimate.constraint, estimate.sums, len(estimate.statistic)
     is_by_row = estimate.basis == "every row" and estimate.is_resampled
     has_groups = isinstance(constraint, Comparison) and constraint._rate._groups is not None
@@ -138,7 +140,7 @@ def _components(estimate: Estimate, alpha: float | None, bound: float) -> Compon
         value=value,
         lower=low,
         upper=high,
-        bound=bound,
+        bound=bounds,
         verdicts=[verdict_of(*pair, tol) for pair in zip(lower, upper, strict=True)],
         excess=estimate.excess,
         groups=constraint._region.groups if isinstance(constraint._region, Spread) else 0,

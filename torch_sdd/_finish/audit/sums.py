@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_sdd._constraints.observation import InputError, Measurement, RowTerms
 from torch_sdd._constraints.totals import add_at, added
+from torch_sdd._finish.audit.pairs import ScoredRows
 from torch_sdd._finish.audit.units import Entries, Units
 from torch_sdd._host import Array, in_float64
 
@@ -25,8 +26,8 @@ class TrueSums(NamedTuple):
 class SmoothSums(NamedTuple):
     """Sums over batches, whose ratio is the differentiable value that restoration steers by."""
 
-    numerator: Array  # Σ mass · value.
-    denominator: Array  # Σ mass · smooth_denominator, or Σ mass where there is none.
+    numerator: Array  # Σ divisor · value.
+    denominator: Array  # Σ divisor · smooth_denominator, or Σ divisor where there is none.
     mass: Array
 
 
@@ -75,6 +76,7 @@ class Sums:
         self.classified = 0  # how many rows it saw,
         self.each_decision: list[Array] = []  # and what it said of each, in the order read.
         self.guesses: set[bool] = set()  # Whether each batch took `previous` for logits.
+        self.scored: list[ScoredRows] = []  # All the rows of a rate over pairs of them.
         self.batches = self._sequences = 0
         self.copies = 1  # How many ranks read these very rows.
 
@@ -86,10 +88,10 @@ class Sums:
         terms, value = measurement.rows, flat(measurement.value)
         if terms is not None and terms.dilution is not None:
             value = value * flat(terms.dilution)
-        denominator = mass
+        divisor = denominator = flat(divisor_of(measurement, rows))
         if measurement.smooth_denominator is not None:
-            denominator = mass * flat(measurement.smooth_denominator)
-        add_at(self.smooth, at, SmoothSums(mass * value, denominator, mass))
+            denominator = divisor * flat(measurement.smooth_denominator)
+        add_at(self.smooth, at, SmoothSums(divisor * value, denominator, mass))
         self.batches += 1
         if terms is not None:
             self._add_terms(terms, clusters)
@@ -118,9 +120,16 @@ class Sums:
         self.decisions = self.decisions + other.decisions
         self.classified += other.classified
         self.each_decision += other.each_decision
+        self.scored += [rows.with_keys_raised(self._sequences) for rows in other.scored]
         self.guesses |= other.guesses
         self.batches += other.batches
         self._sequences += other._sequences
+
+    def is_copy_of(self, other: "Sums") -> bool:
+        """Whether both seem to be of the very same rows."""
+        own, theirs = ([rows.checksum for rows in sums.scored] for sums in (self, other))
+        is_alike = np.allclose(self.true, other.true, rtol=1e-9, atol=0)
+        return bool(is_alike and np.isclose(sum(own), sum(theirs), rtol=1e-9, atol=0))
 
     def _add_terms(self, terms: RowTerms, clusters: Array | None) -> None:
         bins = terms.bins.cpu().numpy()
@@ -131,19 +140,27 @@ class Sums:
             return 1.0 if tensor is None else in_float64(tensor).reshape(len(bins), -1)[kept]
 
         weight, numerator = columns(terms.weight), columns(terms.numerator)
-        y = weight * columns(terms.denominator) + np.zeros_like(numerator)
-        x = np.where(y > 0, weight * numerator, 0.0)
         # The groups are the last dimension of the components.
-        component = groups[:, None] + terms.groups * np.arange(x.shape[1])
-        keys = _at(self._keys(clusters, len(bins), terms.positions), kept.repeat(x.shape[1]))
-        self._add_entries(component.ravel(), x.ravel(), y.ravel(), keys)
+        component = (groups[:, None] + terms.groups * np.arange(numerator.shape[1])).ravel()
+        keys = _at(
+            self._keys(clusters, len(bins), terms.positions), kept.repeat(numerator.shape[1])
+        )
+        if terms.scored is None:
+            y = weight * columns(terms.denominator) + np.zeros_like(numerator)
+            x = np.where(y > 0, weight * numerator, 0.0)
+            self._add_entries(component, x.ravel(), y.ravel(), keys)
+        else:
+            scores, positive, negative = map(columns, terms.scored)
+            weights = (weight * positive).ravel(), (weight * negative).ravel()
+            self.scored.append(ScoredRows(component, scores.ravel(), *weights, keys))
+            self.true.rows[:] += np.bincount(component, sum(weights) > 0, len(self.highest))
         if terms.groups == 1:
             self.highest = np.maximum(self.highest, numerator.max(0, initial=-math.inf))
         causes, counts = _left_out(terms, bins)
         self.left_out += causes
         self.group_rows = self.group_rows + np.bincount(bins[counts] - 1, minlength=terms.groups)
         if terms.decisions is not None:
-            self._add_decisions(terms.decisions.cpu().numpy()[kept])
+            self._add_decisions(terms.decisions.cpu().numpy()[kept], terms.is_multi_hot)
         if terms.guessed_logits is not None:
             self.guesses.add(bool(terms.guessed_logits))
 
@@ -157,7 +174,8 @@ class Sums:
         else:
             self.units.add_clusters(Entries(component, x, y, keys[bears]))
 
-    def _add_decisions(self, decisions: Array) -> None:
+    def _add_decisions(self, decisions: Array, is_multi_hot: bool) -> None:
+        decisions = decisions.ravel() if is_multi_hot else decisions  # Each is a yes or no.
         self.decisions = self.decisions + decisions.sum(0)
         self.classified += len(decisions)
         if self._keeps_decisions:
@@ -205,6 +223,12 @@ def mass_of(measurement: Measurement, rows: int) -> Tensor:
         return measurement.weight
     count = rows if measurement.indices is None else 1
     return measurement.value.new_full((measurement.value.numel(),), count)
+
+
+def divisor_of(measurement: Measurement, rows: int) -> Tensor:
+    """What turns its differentiable value back into a sum, even where the ratio is 0/0."""
+    divisor = measurement.divisor
+    return mass_of(measurement, rows) if divisor is None else divisor.reshape(-1)
 
 
 def flat(tensor: Tensor) -> Array:

@@ -72,9 +72,8 @@ class Goal:
                 x.reshape(-1, region.groups) for x in to_host([h, weight, seen.long()])
             )
             depth = np.zeros(len(h)) if depth is None else depth
-            bands = [
-                region.widened(aim - own) for own in depth.reshape(rates.shape).max(1).tolist()
-            ]
+            depths = depth.reshape(rates.shape).max(1).tolist()
+            bands = [region.widened(aim - own, run) for run, own in enumerate(depths)]
             nearest = list(map(_in_band, bands, rates, weights, counts > 0))
             if name in self.spans:
                 starts = self.spans[name].reshape(rates.shape)

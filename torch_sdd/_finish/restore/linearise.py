@@ -23,7 +23,7 @@ from torch_sdd._finish.audit.callables import own_inputs
 from torch_sdd._finish.audit.estimate import Estimate, Estimates
 from torch_sdd._finish.audit.evaluator import Evaluator, Unreadable
 from torch_sdd._finish.audit.loop import Batch
-from torch_sdd._finish.audit.sums import mass_of
+from torch_sdd._finish.audit.sums import divisor_of
 from torch_sdd._finish.restore.row_space import RowSpace, Sketch
 from torch_sdd._finish.restore.scaled import ScaledBlocks
 from torch_sdd._host import Array, to_device
@@ -329,7 +329,7 @@ class Linearisation:
             if found.rows is not None and found.rows.dilution is not None:
                 value = value * found.rows.dilution.reshape(-1).to(value)
             count = own_inputs(constraints[name], batch.inputs, batch.rows).size or batch.rows or 1
-            mass = mass_of(found, count).to(value)
+            mass = divisor_of(found, count).to(value)
             if batch.rows == 0:
                 mass = torch.zeros_like(mass)  # Padding counts for nothing.
             if part.reads_data:
@@ -399,6 +399,11 @@ def _columns(name: str, estimate: Estimate) -> Array:
         raise ValueError(
             f"constraint {name!r} has a value for each row of a batch. Wrap it in ForAll, or give "
             "its rows an identity with size= and Observation(index=...)."
+        )
+    if (estimate.seen & (sums.smooth.mass == 0)).any() and estimate.is_pairwise:
+        raise ValueError(
+            f"constraint {name!r} pairs positive rows with negative ones, and no batch has both "
+            "in some group, so there is no gradient to follow. Use larger batches, and shuffle."
         )
     total, mass = sums.smooth.numerator, sums.smooth.denominator
     smooth = np.divide(total, mass, out=np.zeros_like(total), where=mass > 0)

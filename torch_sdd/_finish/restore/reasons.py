@@ -65,10 +65,8 @@ def _smallest(estimate: Estimate) -> str:
 def advice(estimate: Estimate, steps: int) -> str:
     bound = getattr(estimate.constraint, "_limit", 1.0)
     # One row may move a rate by more than its bound allows.
-    if (
-        estimate.basis == "share"
-        and estimate.size[estimate.seen].min() * min(bound, 1 - bound) <= 2
-    ):
+    room = np.min(np.minimum(bound, 1 - bound))
+    if estimate.basis == "share" and estimate.size[estimate.seen].min() * room <= 2:
         return f"{_smallest(estimate)} Merge small groups, or loosen the bound."
     if steps:
         return (
@@ -105,10 +103,11 @@ def _at_best(estimate: Estimate) -> Estimate:
         best = pooled.repeat(region.groups)
     else:
         value = estimate.bound if isinstance(region, Zero) else -estimate.sign * 1e30
-        best = np.full_like(estimate.statistic, min(max(value, least), most))
+        best = np.full_like(estimate.statistic, np.clip(value, least, most))
     variance = estimate.variance
     if estimate.basis != "mean":
         largest = (most - best) * (best - least)
         is_binomial = estimate.basis == "share" and estimate.unit == "rows"
+        is_binomial &= not estimate.is_pairwise
         variance = largest if is_binomial else np.minimum(variance, largest)
     return replace(estimate, statistic=best, variance=variance)

@@ -94,13 +94,14 @@ def _set_depths(solver: GaussNewton, estimates: Estimates, margins: Mapping[str,
     return False
 
 
-def _least_excess(estimate: Estimate) -> float:
+def _least_excess(estimate: Estimate) -> Array | float:
     region = estimate.constraint._region
     if isinstance(region, Spread):
-        return -region.bound if region.least is None else region.least - 1
+        return region.excess(np.ones_like(estimate.statistic))  # All the groups are alike.
     if isinstance(region, Zero):
         return 0.0
-    return min(estimate.sign * (end - estimate.bound) for end in estimate.ends)
+    at_least, at_most = (estimate.sign * (end - estimate.bound) for end in estimate.ends)
+    return np.minimum(at_least, at_most)
 
 
 def _one_margin(solver: GaussNewton, at: Linearisation, margins: Mapping[str, Array]) -> Tensor:
