@@ -8,7 +8,7 @@ import fairret.loss
 import fairret.statistic
 import torch.nn.functional as F
 from fairlearn.metrics import demographic_parity_difference
-from sklearn.metrics import precision_recall_curve, precision_score, recall_score
+from sklearn.metrics import precision_recall_curve, precision_score, recall_score, roc_auc_score
 from torch import Tensor
 
 from examples.benchmarks.census import Run, Table, cross_entropy, table
@@ -32,7 +32,7 @@ NEEDS = {
     "gap ≤ 0.05 in four classes": ("classes", [rates.PositiveRate(num_classes=4).gap(2) <= 0.05]),
     "regression gap ≤ 0.1": ("hours", [rates.Mean(lambda logits: logits).gap(2) <= 0.1]),
 }
-FLOOR, GAP = 0.9, 0.02
+FLOOR, GAP, AUC_GAP = 0.9, 0.02, 0.015
 _REGULARISERS = {"NormLoss": fairret.loss.NormLoss, "LSELoss": fairret.loss.LSELoss}
 
 
@@ -48,6 +48,20 @@ def reach(quick: bool) -> Figures:
         loss = _squared_error if target == "hours" else cross_entropy
         runs = [Run(data, named, seed, 3 if quick else 1500, loss=loss) for seed in range(3)]
         found[name] = {f"seed {seed}": run.worst(data) for seed, run in enumerate(runs)}
+    return found
+
+
+def auc_gap(quick: bool) -> Figures:
+    """Each sex's AUC on the training rows, by scikit-learn."""
+    data, found = table(load_adult()[0]), {}
+    runs = {"free, seed 0": (0, {})}
+    for seed in range(1 if quick else 5):
+        runs[f"seed {seed}"] = seed, {"gap": rates.AUC().gap(2) <= AUC_GAP}
+    for name, (seed, constraints) in runs.items():
+        run = Run(data, constraints, seed, 3 if quick else 1500)
+        logits, sexes = run.logits(data), (data["groups"] == 0, data["groups"] == 1)
+        low, high = sorted(roc_auc_score(data["targets"][own], logits[own]) for own in sexes)
+        found[name] = {"gap": high - low, "lower AUC": low, "accuracy": run.accuracy(data)}
     return found
 
 

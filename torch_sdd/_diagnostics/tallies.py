@@ -13,6 +13,7 @@ from torch_sdd._constraints.observation import Measurement, commonest
 from torch_sdd._host import Array
 
 _MANY_ROWS, _LONG_ABSENCE = 8, 3  # A group that fills one batch and then misses several is sorted.
+_BESIDE = 2  # How many batches that may take: one may hold the end of a group, or of the data.
 _ONE_ANSWER = 4  # Looks over which a classifier must have given nearly always one answer.
 _MISSED_ROWS = 20  # The rows of other labels that it must have had in that time.
 
@@ -57,8 +58,6 @@ class Tallies:
         self.recent: deque[Tally] = deque(maxlen=2 * interval)
         self._interval, self._streak = interval, _Streak()
         self._silence = _Streak()
-        self._filled: dict[str, Array] = {}  # The groups, and labels, that have filled a batch.
-        self._missed: dict[str, Array] = {}
 
     @property
     def steps_without_a_yes(self) -> int:
@@ -67,7 +66,10 @@ class Tallies:
         return silence.looks * self._interval if silence.other_labels >= _MISSED_ROWS else 0
 
     def sorted_by(self) -> str | None:
-        """Either "group" or "label", if one has filled a batch and been missing from a run."""
+        """Either "group" or "label", if one fills a batch and is missing from a run right beside it.
+
+        Groups that follow the model's outputs, as bins do, may come and go too, but gradually.
+        """
         counts, groups = {}, self.recent[-1].groups
         if weights := [t.weight for t in self.recent if t.weight is not None]:
             counts["group"] = torch.stack(weights).cpu().numpy()
@@ -79,12 +81,12 @@ class Tallies:
             if len(table) < _LONG_ABSENCE or table.shape[1] < 2:
                 continue
             total = table.sum(1, keepdims=True)
-            filled = ((table >= _MANY_ROWS) & (2 * table > total)).any(0)
+            fills = (table >= _MANY_ROWS) & (2 * table > total)
             is_absent = (table == 0) & (total >= _MANY_ROWS)
-            missed = sliding_window_view(is_absent, _LONG_ABSENCE, axis=0).all(2).any(0)
-            self._filled[what] = filled | self._filled.get(what, False)
-            self._missed[what] = missed | self._missed.get(what, False)
-            if (self._filled[what] & self._missed[what]).any():
+            is_missed = sliding_window_view(is_absent, _LONG_ABSENCE, axis=0).all(2)
+            padded = np.pad(fills, ((_BESIDE, _BESIDE), (0, 0)))
+            fills_beside = sliding_window_view(padded, _LONG_ABSENCE + 2 * _BESIDE, axis=0).any(2)
+            if (is_missed & fills_beside).any():
                 return what
         return None
 
