@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 from torch import optim
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_sdd import prox
+from torch_sdd import ConstrainedOptimizer, prox
 from torch_sdd._autodiff import norms
 from torch_sdd._primal import clamps
 from torch_sdd._primal.proximal import ProxStep
@@ -356,7 +356,10 @@ class OwnAdam(optim.Adam):
         return super().step()
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("dtype", "is_rho_given"),
+    [(torch.float32, False), (torch.float64, False), (torch.float64, True)],
+)
 @pytest.mark.parametrize(
     "make",
     [
@@ -379,14 +382,16 @@ class OwnAdam(optim.Adam):
         (prox.NonNegative(), OwnBox(0.0)),
     ],
 )
-def test_the_shortcut_under_adam_gives_the_same_weights(operators, make, dtype, monkeypatch):
+def test_the_shortcut_under_adam_gives_the_same_weights(
+    operators, make, dtype, is_rho_given, monkeypatch
+):
     monkeypatch.setattr(clamps, "_SLICE", 50)
     results = []
     for operator in operators:
         rng = np.random.default_rng(0)
         starts = [rng.normal(size=shape) for shape in [(11, 13), (3,), ()]]
         base, *params = build(make, operator, *starts, dtype=dtype)
-        reports = []
+        prox_step(base).is_rho_given, reports = is_rho_given, []
         for k in range(8):
             for p in params:
                 p.grad = torch.tensor(rng.normal(size=p.shape), dtype=dtype)
@@ -399,6 +404,42 @@ def test_the_shortcut_under_adam_gives_the_same_weights(operators, make, dtype, 
     torch.testing.assert_close(params, expected_params, rtol=0, atol=rounding)
     assert torch.equal(params[0] == 0, expected_params[0] == 0)
     torch.testing.assert_close(reports, expected_reports, rtol=rounding, atol=0)
+
+
+def released_step(base, x, average, operator):
+    """AdamW with feedback, in the very operations that a given ρ's iterates were released with."""
+    x.grad += average
+    base.step()
+    lr, state = base.param_groups[0]["lr"], base.state[x]
+    root = (1 - 0.95 ** state["step"].item()) ** 0.5
+    scale = state["exp_avg_sq"].rsqrt().reciprocal() + 1e-8 * root
+    scale = scale.maximum(average.abs() * (root / 1000))
+    shifted = torch.addcdiv(x, average, scale, value=lr * root)
+    if isinstance(operator, prox.L1):
+        cut = torch.div(lr * root * operator.weight, scale)
+        move = x - (shifted - shifted.clamp(-cut, cut))
+        x -= move.clamp(-2 * lr, 2 * lr)
+    else:
+        inside = shifted.clamp(operator.low, operator.high)
+        move = x - inside
+        x.copy_(inside)
+    average.addcmul_(move, scale, value=(1 - 0.9) / 2 / lr / root)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("operator", [prox.L1(0.3), prox.Box(-0.5, 0.4)])
+def test_a_given_rho_keeps_the_released_rounding_under_adamw(operator, dtype):
+    rng = np.random.default_rng(0)
+    start = 0.2 * rng.normal(size=200)
+    (base, x), (plain, y) = (build(ADAMW, op, start, dtype=dtype) for op in (operator, None))
+    opt, average = ConstrainedOptimizer(base, {}, rho=1.0), torch.zeros_like(y)
+    for _ in range(30):
+        x.grad = torch.tensor(rng.normal(size=200), dtype=dtype)
+        y.grad = x.grad.clone()
+        opt.step()
+        with torch.no_grad():
+            released_step(plain, y, average, operator)
+    assert average.any() and torch.equal(x, y)
 
 
 @pytest.mark.parametrize(

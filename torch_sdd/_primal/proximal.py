@@ -29,7 +29,7 @@ from torch_sdd._autodiff.motion import Strides
 from torch_sdd._compat.sharding import is_sharded, local, shardwise, whole
 from torch_sdd._primal.clamps import Clamp, slices
 from torch_sdd._rollback import swap
-from torch_sdd._tensors import Group, dense_gradient, lift, trainable
+from torch_sdd._tensors import PRECISE, Group, dense_gradient, lift, trainable
 from torch_sdd.prox import L1, Box
 from torch_sdd.prox._block import (
     apply,
@@ -57,6 +57,8 @@ class ProxStep:
     def __init__(self, base: optim.Optimizer, operators: Operators) -> None:
         self._base, self._operators = base, operators
         self.strides = Strides(base)
+        self.measures = True  # Whether this step works out ‖∇f + s‖, which only reports need.
+        self.is_rho_given = False  # If so, iterates keep the rounding that they were released with.
 
     def around(self, groups: list[Group], base_step: Callable[[], object]) -> list[list[Tensor]]:
         """The base's step and then each prox, in place. Returns the parts of each ‖∇f + s‖."""
@@ -102,6 +104,8 @@ class ProxStep:
     def _feed_back(self, stack: ExitStack, group: Group) -> None:
         """Add s̄ to the gradients until `stack` closes. A missing gradient counts as zero."""
         feedback = _uses_feedback(self._base, group, self._operator(group))
+        if not (feedback or group.get("nesterov")):
+            return
         for param in trainable([group]):
             grad = param.grad
             average = self._base.state.get(param, {}).get(SUBGRADIENT) if feedback else None
@@ -122,7 +126,8 @@ class ProxStep:
         operator, params = self._operator(group), trainable([group])
         if not params:
             return []
-        block = _Block(self._base, group, operator, self.strides.step_size(group))
+        lr = self.strides.step_size(group)
+        block = _Block(self._base, group, operator, lr, self.measures, self.is_rho_given)
         feedback = _uses_feedback(self._base, group, operator)
         advance = block.with_feedback if feedback else block.in_metric
         parts = [params] if operator.whole_block else [[p] for p in params]
@@ -154,12 +159,22 @@ def _check_base(base: optim.Optimizer, group: Group, operator: Operator) -> None
 class _Block:
     """One group's operator under its base, for one step. Both ways return the parts of ‖∇f + s‖."""
 
-    def __init__(self, base: optim.Optimizer, group: Group, operator: Operator, lr: Step) -> None:
+    def __init__(
+        self,
+        base: optim.Optimizer,
+        group: Group,
+        operator: Operator,
+        lr: Step,
+        measures: bool,
+        is_rho_given: bool,
+    ) -> None:
         self.base, self.group, self.operator = base, group, operator
+        self.measures, self.is_rho_given = measures, is_rho_given
         self.lr, self.momentum = lr, metric.momentum(group)
         self.adaptive, self.sign = metric.is_adaptive(base), _sign(group)
         # κ: s̄ must change slowly enough for the base's average of gradients to follow.
         self.rate = min(_RATE, (1 - self.momentum) / 2)
+        self._clamps: dict[tuple[float, torch.dtype], Clamp] = {}  # Most tensors can share one.
         self._may_clamp = (
             isinstance(operator, L1 | Box)
             and ignores_position(operator)
@@ -169,14 +184,17 @@ class _Block:
 
     def in_metric(self, params: Sequence[Tensor]) -> list[Tensor]:
         """x = prox_t(y). Under Adam, t = lr / (√v̂ + eps) differs from weight to weight."""
-        if clamp := self._clamp(params[0]):
-            return clamp.in_metric(params[0])
+        if quick := self._clamp(params[0]):
+            clamp, square = quick
+            return clamp.in_metric(params[0], square)
         unit = metric.unit_step(self.base, self.group, params[0])
         step = 1.0 if unit is None else unit
         step *= self.lr
         points, lengths = [lift(p) for p in params], []
         for param, y, x in zip(params, points, apply(self.operator, points, step), strict=True):
-            lengths.append(_norm(_per_step(y - x, step).add_(_descent_gradient(self.group, param))))
+            if self.measures:
+                subgradient = _per_step(y - x, step)
+                lengths.append(_norm(subgradient.add_(_descent_gradient(self.group, param))))
             param.copy_(self._within_reach(y, x))
         return lengths
 
@@ -187,12 +205,16 @@ class _Block:
             self._note_peak(param, state)
 
         # Before its first gradient a tensor has no metric, which only the CPU can see at no cost.
-        if (clamp := self._clamp(params[0])) and params[0].is_cpu:
+        if (quick := self._clamp(params[0])) and params[0].is_cpu:
             average, peak = states[0][SUBGRADIENT], states[0][PEAK_GRADIENT]
             if largest := peak.item():
-                lengths = clamp.with_feedback(params[0], average, self.rate)
-                if not isinstance(self.operator, L1) or self.operator.weight > 2 * largest:
-                    _limit(average, peak)  # L1's |s̄| is at most its weight.
+                clamp, square = quick
+                advance = clamp.as_released if self.is_rho_given else clamp.with_feedback
+                lengths = advance(params[0], square, average)
+                # `with_feedback` keeps L1's |s̄| within its weight.
+                is_bounded = isinstance(self.operator, L1) and self.operator.weight <= 2 * largest
+                if self.is_rho_given or not is_bounded:
+                    _limit(average, peak)
                 return lengths
         pairs = [(lift(p), lift(s[SUBGRADIENT])) for p, s in zip(params, states, strict=True)]
         step = self._shortened(self._feedback_step(params, states), pairs)
@@ -200,7 +222,8 @@ class _Block:
         lengths, averages = [], []
         for param, (y, average), x in zip(params, pairs, points, strict=True):
             change = _per_step(y - x, step)
-            lengths.append(_norm((average + change).add_(_descent_gradient(group, param))))
+            if self.measures:
+                lengths.append(_norm((average + change).add_(_descent_gradient(group, param))))
             averages.append(change.mul_(self.rate).add_(average))
         # On a sphere the normal turns with x. An s̄ that lagged behind would drag x back.
         averages = normal_parts(self.operator, points, averages)
@@ -217,15 +240,28 @@ class _Block:
         peak = _PEAK_DECAY * state[PEAK_GRADIENT].to(size)
         state[PEAK_GRADIENT] = torch.maximum(peak, size).to(param.dtype)
 
-    def _clamp(self, param: Tensor) -> Clamp | None:
-        """The quick way, where there is one."""
-        if not self._may_clamp or param.grad is None or param.grad.is_sparse:
+    def _clamp(self, param: Tensor) -> tuple[Clamp, Tensor] | None:
+        """The quick way, where there is one, and the second moment that it needs."""
+        if not self._may_clamp or (grad := param.grad) is None or grad.is_sparse:
             return None
         moment = metric.adam_moment(self.base, self.group, param)
-        if moment is None or is_sharded(param) or lift(param) is not param:
+        if moment is None or is_sharded(param) or (dtype := param.dtype) not in PRECISE:
             return None
-        lr, eps = float(self.lr), self.group["eps"]
-        return Clamp(self.operator, lr, eps, *moment, self.sign, _REACH, _LONGEST_SHIFT)
+        square, root = moment
+        if (root, dtype) not in self._clamps:
+            self._clamps[root, dtype] = Clamp(
+                operator=self.operator,
+                lr=float(self.lr),
+                eps=self.group["eps"],
+                root=root,
+                dtype=dtype,
+                sign=self.sign,
+                rate=self.rate,
+                reach=_REACH,
+                longest_shift=_LONGEST_SHIFT,
+                measures=self.measures,
+            )
+        return self._clamps[root, dtype], square
 
     def _feedback_step(self, params: Sequence[Tensor], states: Sequence[Mapping[str, Any]]) -> Step:
         """A t near the base's own step per unit of gradient.
