@@ -83,6 +83,11 @@ def everywhere(array: Array) -> bool:
     return np.count_nonzero(array) == array.size
 
 
+def nowhere(array: Array) -> bool:
+    """`not array.any()`, at a fraction of the cost."""
+    return not (any(array.tolist()) if array.size <= _FEW else np.count_nonzero(array))
+
+
 def is_finite(array: Array) -> bool:
     if array.size <= _FEW:
         return all(map(math.isfinite, array.tolist()))

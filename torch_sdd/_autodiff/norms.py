@@ -9,11 +9,27 @@ from torch import Tensor
 
 from torch_sdd._compat import torch_private
 from torch_sdd._compat.sharding import is_sharded, whole
-from torch_sdd._tensors import Group, trainable
+from torch_sdd._tensors import PRECISE, Group, trainable
 
 _LARGE = 1 << 16
 _SAMPLED = 1 << 14  # The elements of a large idle tensor that give a lower bound on its norm.
 _FEW = 1 << 18  # On the CPU, copying this many elements costs less than a call for each tensor.
+_SINGLY = 16  # On the CPU, reading this many numbers one by one costs less than joining them.
+_SAFE = 1e18  # A length up to this has a square that float32 can hold.
+
+
+class Unsummed:
+    """Stands for the norm of a sparse gradient whose indices may repeat, which takes a sort."""
+
+    def __init__(self, grad: Tensor) -> None:
+        self.grad = grad.clone()  # The user's may be cleared or scaled before anyone asks.
+        values = torch_private.stored_values(self.grad)
+        # The square of a sum of n terms is at most n times the sum of their squares.
+        self.most = torch.linalg.vector_norm(values).item() * math.sqrt(values.shape[0])
+
+
+Part = Tensor | Unsummed
+"""The norm of a part of a vector."""
 
 
 class Lengths:
@@ -27,15 +43,26 @@ class Lengths:
         self.parts = [of_gradients(group["params"]) for group in groups]
         self._params = trainable(groups) if with_weights else []
         self._weights = _together(list(map(_cheap_to_read, self._params))) if with_weights else []
-        self._numbers: list[float] | None = None  # The parts, and then the weights'.
+        self._numbers: list[float] | None = None  # The parts or bounds on them, then the weights'.
+
+    @property
+    def is_finite(self) -> bool:
+        return sum(self._read()) < _SAFE or math.isfinite(self.total)
 
     @property
     def total(self) -> float:
+        self._make_exact()
         numbers = self._read()
         return math.hypot(*numbers[: len(numbers) - len(self._weights)])
 
     @property
     def by_group(self) -> list[float]:
+        self._make_exact()
+        return self.most_by_group
+
+    @property
+    def most_by_group(self) -> list[float]:
+        """`by_group`; or more, if that is much cheaper to tell."""
         numbers = iter(self._read())
         return [math.hypot(*islice(numbers, len(block))) for block in self.parts]
 
@@ -53,8 +80,23 @@ class Lengths:
 
     def _read(self) -> list[float]:
         if self._numbers is None:
-            self._numbers = read([*chain(*self.parts), *self._weights])
+            self._numbers = _at_most([*chain(*self.parts), *self._weights])
         return self._numbers
+
+    def _make_exact(self) -> None:
+        for block in self.parts:
+            for k, part in enumerate(block):
+                if isinstance(part, Unsummed):
+                    block[k], self._numbers = exact(part), None
+
+
+def exact(part: Part) -> Tensor:
+    return norm(part.grad) if isinstance(part, Unsummed) else part
+
+
+def _at_most(parts: list[Part]) -> list[float]:
+    known = iter(read([part for part in parts if not isinstance(part, Unsummed)]))
+    return [part.most if isinstance(part, Unsummed) else next(known) for part in parts]
 
 
 def _is_large_and_idle(param: Tensor) -> bool:
@@ -66,13 +108,23 @@ def _is_large_and_idle(param: Tensor) -> bool:
 def _cheap_to_read(param: Tensor) -> Tensor:
     weights = param.detach()
     if _is_large_and_idle(param):
-        return weights[: max(len(weights) * _SAMPLED // weights.numel(), 1)]
+        return weights[: max(weights.shape[0] * _SAMPLED // weights.numel(), 1)]
     return weights
 
 
-def of_gradients(params: Sequence[Tensor]) -> list[Tensor]:
+def of_gradients(params: Sequence[Tensor]) -> list[Part]:
     """Norms whose `total` is that of the gradients of `params`."""
-    return _together([grad for p in params if (grad := p.grad) is not None])
+    grads: list[Tensor] = []
+    unsummed: list[Part] = []
+    for param in params:
+        if (grad := param.grad) is None:
+            continue
+        # On an accelerator, asking for the norm later would be one more read.
+        if grad.is_sparse and grad.is_cpu and grad.dtype in PRECISE and not grad.is_coalesced():
+            unsummed.append(Unsummed(grad))
+        else:
+            grads.append(grad)
+    return [*_together(grads), *unsummed] if grads else unsummed
 
 
 def _together(tensors: list[Tensor]) -> list[Tensor]:
@@ -104,8 +156,9 @@ def norms(grads: Sequence[Tensor]) -> list[Tensor]:
 
 def gathered(parts: list[Tensor]) -> list[Tensor]:
     """`parts`, of which the sharded ones are made whole in one collective."""
-    sharded = [part for part in parts if is_sharded(part)]
-    joined = iter(whole(torch.stack(sharded)).unbind() if sharded else ())
+    if not (sharded := list(filter(is_sharded, parts))):
+        return parts
+    joined = iter(whole(torch.stack(sharded)).unbind())
     return [next(joined) if is_sharded(part) else part for part in parts]
 
 
@@ -118,14 +171,16 @@ def stacked(parts: Sequence[Tensor]) -> Tensor:
 
 def read(parts: Sequence[Tensor]) -> list[float]:
     """These numbers, in one read from the device."""
-    if len(parts) == 1:
-        return [parts[0].item()]
-    return stacked(parts).tolist() if parts else []
+    if len(parts) < 2 or (len(parts) <= _SINGLY and all(part.is_cpu for part in parts)):
+        return [part.item() for part in parts]
+    return stacked(parts).tolist()
 
 
-def total(parts: Sequence[Tensor]) -> Tensor:
+def total(parts: Sequence[Part]) -> Tensor:
     """The norm of a vector whose parts have these norms."""
-    return torch.linalg.vector_norm(stacked(parts)) if parts else torch.zeros(())
+    if not parts:
+        return torch.zeros(())
+    return torch.linalg.vector_norm(stacked(list(map(exact, parts))))
 
 
 def norm(grad: Tensor) -> Tensor:

@@ -135,6 +135,7 @@ class Prober:
         """The length of ∇f in each parameter."""
 
         def summary(k: int, grad: Tensor) -> Tensor:
+            grad = grad.coalesce() if grad.is_sparse else grad
             self._objective_sample.add(k, grad)
             return norms.norm(grad)
 
@@ -150,8 +151,8 @@ class Prober:
         sample = GradientSample(self._params)
 
         def summary(k: int, grad: Tensor) -> Tensor:
-            sample.add(k, grad)
             grad = grad.coalesce() if grad.is_sparse else grad
+            sample.add(k, grad)
             length, slope = norms.norm(grad), (slopes[k] or typical) / slack
             figures = length, *self._gain_and_speed(k, grad, length, slope)
             return torch.stack([whole(figure) for figure in figures])

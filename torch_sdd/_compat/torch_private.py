@@ -55,6 +55,14 @@ def flattened(tensors: list[Tensor]) -> Tensor:
         return torch.cat([tensor.reshape(-1) for tensor in tensors])
 
 
+def stored_values(sparse: Tensor) -> Tensor:
+    """A sparse tensor's values, of which several may belong to one index."""
+    try:
+        return sparse._values()
+    except AttributeError:
+        return sparse.coalesce().values()
+
+
 def version(tensor: Tensor) -> object:
     """Changes whenever `tensor` is written to; and on every call, if that cannot be told."""
     return getattr(tensor, "_version", object())

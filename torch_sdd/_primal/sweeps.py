@@ -1,7 +1,7 @@
 """One pass over the blocks, in the order and by the means that the user chose."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, Protocol
@@ -20,7 +20,7 @@ from torch_sdd._tensors import Group, map_tensors, parameters, shapes, trainable
 from torch_sdd.prox._block import apply
 from torch_sdd.prox._registry import Operators, is_builtin
 
-Stationarity = list[list[Tensor]]
+Stationarity = Sequence[Sequence[norms.Part]]
 """For each block, the norms of the parts of its stationarity residual."""
 
 _MANY = 100_000  # Weights under a prox. With more, measuring them is a large part of a step.
@@ -178,7 +178,9 @@ class Sweep:
         if not any(group.get("minimizer") for group in groups) and self.order == "jacobi":
             return self._descend(groups, problem, lengths, "all")
         # Measured before anything moves, so that a minimizer costs no evaluation.
-        found = [[self._prox_residual(group)] if group.get("minimizer") else [] for group in groups]
+        found: list[Sequence[norms.Part]] = [
+            [self._prox_residual(group)] if group.get("minimizer") else [] for group in groups
+        ]
         is_current = True  # Whether `.grad` belongs to the weights as they are.
         for index, group in enumerate(groups):
             if group.get("minimizer"):

@@ -33,7 +33,7 @@ class Guard:
         for batch in batches:
             if not batch.is_finite:
                 raise NonFinite(_culprit(batches))
-        if not math.isfinite(gradients.total):
+        if not gradients.is_finite:
             raise NonFinite(_culprit(batches))
 
     def check_weights(self, params: list[Tensor]) -> None:

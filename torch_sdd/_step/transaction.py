@@ -20,7 +20,7 @@ from torch_sdd._diagnostics.ending import Ending
 from torch_sdd._diagnostics.residuals import Record, Residuals
 from torch_sdd._diagnostics.watchdog import Watchdog
 from torch_sdd._duals.choose import Settings, controllers
-from torch_sdd._duals.controller import Outcome
+from torch_sdd._duals.controller import Clock, Outcome
 from torch_sdd._duals.pack import Pack, Proposal, packs_of
 from torch_sdd._duals.pi import gradient
 from torch_sdd._duals.rules import UnscaledDualDescent
@@ -68,7 +68,7 @@ class Transaction:
         self.lagrangian.pending.on_skip = self._count_skip
         self.latest: Record | Residuals | None = None  # A checkpoint brings the finished report.
         self.is_followed = False  # Whether the user has asked for stationarity and the potential.
-        self.wanted_at = 0  # A step at which a logger will.
+        self.wanted_at = 0  # The next step at which a logger will ask for them.
         schedules = [controller.schedule for controller in chosen.values()]
         self._doublings = [x for x in schedules if isinstance(x, DoublingPenalty)]
         probes = any(c.schedule is None and c.for_minibatches for c in chosen.values())
@@ -107,7 +107,7 @@ class Transaction:
                     batches, returned = evaluation.batches, evaluation.returned
                     self.sweep.check_blocks()  # A lazy module may only now have its shapes.
                 if batches:
-                    self._take(batches, self._check_gradients(batches), evaluation)
+                    self._take(batches, evaluation)
                 else:
                     self._count_skip()
             except NonFinite as cause:
@@ -131,7 +131,7 @@ class Transaction:
         self.lagrangian.bypass.before_step(self.lagrangian.steps)
         if self._is_last_turn():  # No later call would show that it was skipped.
             lengths = norms.Lengths(self.base.param_groups, with_weights=False)
-            if not math.isfinite(lengths.total):
+            if not lengths.is_finite:
                 self._conclude_without_step()
 
     def residuals(self) -> Residuals:
@@ -140,6 +140,7 @@ class Transaction:
         return self.report()
 
     def report(self) -> Residuals:
+        """The same, without making later steps measure more."""
         lagrangian, latest = self.lagrangian, self.latest or Residuals()
         constraints = lagrangian.constraints
         if isinstance(latest, Record):
@@ -175,23 +176,22 @@ class Transaction:
     def _evaluation(self, closure: Closure | None) -> Evaluation:
         return Evaluation(self.lagrangian, closure, self._check_gradients)
 
-    def _check_gradients(self, batches: list[Batch]) -> norms.Lengths:
+    def _check_gradients(self, batches: list[Batch], clock: Clock | None = None) -> norms.Lengths:
         """Stop at a batch that is not finite. Returns the gradients' norms."""
         if self.lagrangian.is_adaptive:  # Both the norm and such a base need this, so do it once.
             coalesce_gradients(self.base.param_groups)
         lengths = norms.Lengths(self.base.param_groups, with_weights=self._may_clip)
         self.guard.check(batches, lengths)
         if self._may_clip:
-            clock = self.lagrangian.clock(self.lagrangian.pace_now())
+            clock = clock or self.lagrangian.clock(self.lagrangian.pace_now())
             gradient.clip(self.base, lengths, batches[-1].proposals.values(), clock)
         return lengths
 
-    def _take(
-        self, batches: list[Batch], lengths: norms.Lengths, evaluation: Evaluation | None
-    ) -> None:
-        """Make one dual update of the batches' proposals, move, and record the step."""
+    def _take(self, batches: list[Batch], evaluation: Evaluation | None) -> None:
+        """Check the batches, make one dual update of their proposals, move, and record the step."""
         lagrangian, pace, proposals = self.lagrangian, self.lagrangian.pace_now(), {}
         clock = lagrangian.clock(pace)
+        lengths = self._check_gradients(batches, clock)
         for pack in self.packs:
             if own := [batch.proposals[pack] for batch in batches if pack in batch.proposals]:
                 proposals[pack] = pack.merged(own, len(batches), clock)
@@ -261,7 +261,7 @@ class Transaction:
         """Let each controller end a stage, and move to a restart point if one asks for that."""
         lagrangian, constraints = self.lagrangian, self.lagrangian.constraints
         gaps = [proposal.gap() for proposal in proposals.values()] if restarts else []
-        per_block = [math.hypot(*map(float, block)) for block in stationarity]
+        per_block = [math.hypot(*map(float, map(norms.exact, block))) for block in stationarity]
         outcome = Outcome(lagrangian.steps + 1, per_block, math.hypot(*gaps))
         allowed = min([math.inf, *(pack.conclude(p, outcome) for pack, p in proposals.items())])
         if outcome.gap > allowed and not any(c._required for c in constraints.values()):

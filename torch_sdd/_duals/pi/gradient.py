@@ -25,7 +25,7 @@ from torch_sdd._duals.pack import Proposal
 from torch_sdd._duals.pi import timetable
 from torch_sdd._duals.pi.controller import Automatic
 from torch_sdd._duals.pi.state import Scales
-from torch_sdd._host import everywhere
+from torch_sdd._host import nowhere
 from torch_sdd._tensors import with_prox
 
 
@@ -34,20 +34,25 @@ def clip(
 ) -> None:
     """Under SGD, shrink `.grad` if the force would add too long a step to the loss's own."""
     proposal = _measuring(proposals)
-    if proposal is None or everywhere(proposal.force == 0) or with_prox(base.param_groups):
+    if proposal is None or nowhere(proposal.force) or with_prox(base.param_groups):
         return
     assert isinstance(proposal.controller, Automatic)
     scales: Scales = proposal.view.shared.scales
     # How far a steady gradient of length 1 moves each group in a step.
     strides = [lr / (1 - beta) for lr, beta in zip(clock.rates, clock.momenta, strict=True)]
     loss_step = scales.loss_gradient * math.hypot(*map(operator.mul, strides, scales.loss_shares))
-    excess = math.hypot(*map(operator.mul, strides, lengths.by_group)) - loss_step
+
+    def excess(by_group: list[float]) -> float:
+        return math.hypot(*map(operator.mul, strides, by_group)) - loss_step
+
     # Weights near 0 get a share of the step that the loss takes.
     radius = proposal.controller.tuned.clip_radius
-    if excess > radius * (lengths.least_weights + loss_step):
+    least_room = radius * (lengths.least_weights + loss_step)
+    # Bounds settle most steps, and spare a sparse table a sort and a pass over its weights.
+    if excess(lengths.most_by_group) > least_room and excess(lengths.by_group) > least_room:
         room = radius * (lengths.weights() + loss_step)
-        if excess > room:
-            _scale(base, room / excess)
+        if (length := excess(lengths.by_group)) > room:
+            _scale(base, room / length)
 
 
 def ramp(
@@ -57,7 +62,7 @@ def ramp(
 
     r grows geometrically from `ramp_start`.
     """
-    proposal = _measuring(proposals)
+    proposal = _measuring(proposals) if clock.adaptive else None
     if proposal is None or proposal.view.shared.scales.started_at is None:
         return
     assert isinstance(proposal.controller, Automatic)
