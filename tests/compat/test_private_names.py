@@ -7,6 +7,7 @@ import pytest
 import torch
 import transformers
 import trl
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import torch_sdd as sdd
 from tests.integration.problem import adam, assert_same, augmented, batch, network, outcome
@@ -86,3 +87,27 @@ def test_a_feature_that_is_lost_names_the_remedy(monkeypatch):
     monkeypatch.delattr("torch.distributed._composable_state._module_state_mapping")
     with pytest.raises(NotImplementedError, match=r"FSDP2 relies on a private name.*Use DDP"):
         torch_private.unsharded_copies([])
+
+
+@pytest.mark.parametrize("operator", [None, "l1"])
+def test_torchs_wrappers_of_a_step_run_whenever_they_have_work(operator):
+    x, calls = torch.ones(2, requires_grad=True), []
+    base = torch.optim.Adam([{"params": [x], "prox": operator}])
+    opt, x.grad = sdd.ConstrainedOptimizer(base, {}), torch.ones(2)
+    for register in (base.register_step_pre_hook, register_optimizer_step_post_hook):
+        with register(lambda called, *_: calls.append(called)):
+            opt.step()
+    assert calls == [base, base]
+    with torch.profiler.profile() as profile:
+        opt.step()
+    assert "Optimizer.step#Adam.step" in {event.name for event in profile.events()}
+
+
+def test_a_differentiable_step_keeps_its_graph():
+    start = torch.ones(2, requires_grad=True)
+    x = 2 * start
+    x.retain_grad()
+    base, x.grad = torch.optim.SGD([x], lr=0.5, differentiable=True), start.square()
+    with torch.no_grad():
+        torch_private.step(base)
+    assert torch.autograd.grad(x.sum(), start)[0].tolist() == [1, 1]  # Of 2 s - s²/2.

@@ -11,7 +11,7 @@ from typing import Any
 
 from torch import Tensor, optim
 
-from torch_sdd._tensors import lift
+from torch_sdd._tensors import PRECISE, lift
 
 _Group = Mapping[str, Any]
 _UNDAMPED = 0.999  # Stands for a momentum of 1 or more.
@@ -102,6 +102,8 @@ def readable(value: Tensor | float) -> Tensor | float:
 
 def _real(state: Tensor) -> Tensor:
     """In float32 or better. Of a complex weight's two moments, the first stands for both."""
+    if state.dtype in PRECISE:
+        return state
     return lift(state.real if state.is_complex() else state)
 
 

@@ -131,7 +131,9 @@ class Strides:
 
     def record(self, groups: list[Group], before: dict[Tensor, Tensor]) -> None:
         """After it: see how far they have moved. A rate of 0 shows nothing."""
-        after = self.watch(groups) if before else {}
+        if not before:
+            return
+        after = self.watch(groups)
         for group in groups:
             for param in filter(after.__contains__, group["params"]):
                 move = (before[param] - after[param]).abs().amax()

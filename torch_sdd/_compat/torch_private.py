@@ -78,13 +78,15 @@ def hooks(optimizer: Optimizer, event: str) -> list[Callable[..., Any]]:
 
 
 def step(optimizer: Optimizer) -> None:
-    """`optimizer.step()`, less torch's wrapper if that has no hook to call and no profiler to tell.
+    """`optimizer.step()`, under `no_grad`, less those of torch's wrappers that have nothing to do.
 
-    On a small model its label costs a tenth of Adam's step.
+    One calls hooks and tells the profiler, and the other turns gradients off. On a small model
+    they cost over a tenth of Adam's step.
     """
     method: Any = optimizer.step
     try:
-        is_wrapper = method.__code__ is _step_wrapper() and method.__self__ is optimizer
+        calls_hooks, sets_grad_mode = _step_wrappers()
+        is_wrapper = method.__code__ is calls_hooks and method.__self__ is optimizer
         is_idle = is_wrapper and not (
             torch.autograd.profiler._is_profiler_enabled
             or optimizer._optimizer_step_pre_hooks
@@ -94,15 +96,20 @@ def step(optimizer: Optimizer) -> None:
         )
     except (AttributeError, KeyError):
         is_idle = False
-    if is_idle:
-        method.__wrapped__(optimizer)
-    else:
+    if not is_idle:
         method()
+        return
+    inner = method.__wrapped__
+    is_switch = getattr(inner, "__code__", None) is sets_grad_mode
+    if is_switch and not optimizer.defaults["differentiable"]:
+        inner = inner.__wrapped__
+    inner(optimizer)
 
 
 @lru_cache
-def _step_wrapper() -> Any:
-    return Optimizer.profile_hook_step(print).__code__
+def _step_wrappers() -> tuple[Any, Any]:
+    switch = import_module("torch.optim.optimizer")._use_grad_for_differentiable
+    return Optimizer.profile_hook_step(print).__code__, switch(print).__code__
 
 
 def mend_unpickled(optimizer: Optimizer) -> None:

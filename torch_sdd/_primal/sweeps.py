@@ -12,6 +12,7 @@ from torch.optim import LBFGS, SGD, Optimizer
 
 from torch_sdd import _checks
 from torch_sdd._autodiff import norms
+from torch_sdd._compat import torch_private
 from torch_sdd._compat.sharding import is_sharded, local, reject_flattened
 from torch_sdd._primal.lipschitz import LipschitzStep
 from torch_sdd._primal.proximal import ProxStep
@@ -214,7 +215,8 @@ class Sweep:
             self.base.step(_reusing_first(problem))
             return lengths
         moves_all = len(groups) == len(self.base.param_groups)
-        base_step = self.base.step if moves_all else partial(self._step_only, groups)
+        whole_step = partial(torch_private.step, self.base)
+        base_step = whole_step if moves_all else partial(self._step_only, groups)
         after_prox = iter(self.prox.around(with_prox(groups), base_step))
         pairs = zip(groups, lengths, strict=True)
         return [own if group.get("prox") is None else next(after_prox) for group, own in pairs]

@@ -95,6 +95,8 @@ class Evaluation:
         `old` is the first gradient as it was before the closure, at `version`.
         """
         lagrangian = self._lagrangian
+        if self.returned is not None and not lagrangian.pending.awaits_backward:
+            return False
         grads = [p.grad for p in trainable(self._base.param_groups) if p.grad is not None]
         if self.returned is None and not grads:
             return True

@@ -21,7 +21,7 @@ from torch_sdd._duals.history import History
 from torch_sdd._duals.pi.constants import Constants
 from torch_sdd._duals.pi.state import Components, Governor, Shared, active_error
 from torch_sdd._duals.pi.timetable import Timetable
-from torch_sdd._host import Array, norm
+from torch_sdd._host import Array, everywhere, norm
 
 RELEASED = Governor(is_released=True)
 
@@ -37,7 +37,7 @@ def governed(
     """The governor after this reading."""
     governor, scales = shared.governor, shared.scales
     # A speed can be seen only in components that are read in most steps.
-    is_seldom = history.means.interval.min() >= 2
+    is_seldom = everywhere(history.means.interval >= 2)
     if reading.kinds is not None or is_seldom or timetable.elapsed > 1:
         return RELEASED
     size = shared.survey.sizes_in(reading)

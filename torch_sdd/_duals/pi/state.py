@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_sdd._constraints.layout import Reading
+from torch_sdd._constraints.region import Zero
 from torch_sdd._host import Array
 
 TINY = 1e-30
@@ -121,6 +122,8 @@ class Shared(NamedTuple):
 
 def active_error(own: Components, h: Array, reading: Reading) -> Array:
     """h with its slack eliminated, which is 0 where a component is idle."""
+    if isinstance(reading.region, Zero):
+        return h
     rho = np.where(own.gains.rho > TINY, own.gains.rho, 1.0)
     error = reading.region.residual(h, own.anchor, rho, reading.seen)
     return error * (abs(error) > _ROUNDING * abs(h))
