@@ -1,7 +1,7 @@
 """One pass over the blocks, in the order and by the means that the user chose."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, Protocol
@@ -12,7 +12,8 @@ from torch.optim import LBFGS, SGD, Optimizer
 
 from torch_sdd import _checks
 from torch_sdd._autodiff import norms
-from torch_sdd._compat.sharding import local, reject_flattened
+from torch_sdd._compat import torch_private
+from torch_sdd._compat.sharding import is_sharded, local, reject_flattened
 from torch_sdd._primal.lipschitz import LipschitzStep
 from torch_sdd._primal.proximal import ProxStep
 from torch_sdd._rollback import keep_dict, swap
@@ -20,8 +21,10 @@ from torch_sdd._tensors import Group, map_tensors, parameters, shapes, trainable
 from torch_sdd.prox._block import apply
 from torch_sdd.prox._registry import Operators, is_builtin
 
-Stationarity = list[list[Tensor]]
+Stationarity = Sequence[Sequence[norms.Part]]
 """For each block, the norms of the parts of its stationarity residual."""
+
+_MANY = 100_000  # Weights under a prox. With more, measuring them is a large part of a step.
 
 
 class Subproblem(Protocol):
@@ -59,6 +62,7 @@ class Sweep:
         self.state_is_placeholder = False  # Whether the base's state is there only to be loaded.
         self.may_fail_midway = False  # Whether user code runs after the first weight has moved.
         self.is_plain = False  # Whether a sweep is just the base's step.
+        self.is_dear_to_measure = False  # Whether g(x) and stationarity are worth leaving out.
         self._checked: list[tuple[int, ...]] = []
 
     @property
@@ -120,6 +124,10 @@ class Sweep:
         reevaluates = minimizes or self._why_closure() is not None
         self.may_fail_midway = reevaluates or not all(map(is_builtin, operators))
         self.is_plain = not (reevaluates or operators or self.step_rule)
+        proxed = trainable(with_prox(groups))
+        # Shards are measured together, and a rank cannot know whether another wants the report.
+        is_optional = not (self.solves_subproblems or any(map(is_sharded, proxed)))
+        self.is_dear_to_measure = is_optional and sum(map(Tensor.numel, proxed)) > _MANY
         if not any(None in shapes(group) for group in with_prox(groups)):
             self._checked = list(marks)  # Otherwise a lazy module has yet to show its shapes.
 
@@ -171,7 +179,9 @@ class Sweep:
         if not any(group.get("minimizer") for group in groups) and self.order == "jacobi":
             return self._descend(groups, problem, lengths, "all")
         # Measured before anything moves, so that a minimizer costs no evaluation.
-        found = [[self._prox_residual(group)] if group.get("minimizer") else [] for group in groups]
+        found: list[Sequence[norms.Part]] = [
+            [self._prox_residual(group)] if group.get("minimizer") else [] for group in groups
+        ]
         is_current = True  # Whether `.grad` belongs to the weights as they are.
         for index, group in enumerate(groups):
             if group.get("minimizer"):
@@ -205,7 +215,8 @@ class Sweep:
             self.base.step(_reusing_first(problem))
             return lengths
         moves_all = len(groups) == len(self.base.param_groups)
-        base_step = self.base.step if moves_all else partial(self._step_only, groups)
+        whole_step = partial(torch_private.step, self.base)
+        base_step = whole_step if moves_all else partial(self._step_only, groups)
         after_prox = iter(self.prox.around(with_prox(groups), base_step))
         pairs = zip(groups, lengths, strict=True)
         return [own if group.get("prox") is None else next(after_prox) for group, own in pairs]
