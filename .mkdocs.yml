@@ -19,6 +19,7 @@ nav:
   - Guide:
       - Constraints: constraints.md
       - Rates: rates.md
+      - Recipes: recipes.md
       - Fairness: fairness.md
       - Fine-tuning: fine-tuning.md
       - Finishing: finishing.md

@@ -86,8 +86,6 @@ class TensorBoardLogger(AbstractContextManager["TensorBoardLogger"]):
 
     def _before_step(self, *_: Any) -> None:
         self._steps_before = self._optimizer._lagrangian.steps
-        if not (self._steps_before + 1) % self._every:
-            self._optimizer._transaction.wanted_at = self._steps_before + 1
 
     def _after_step(self, *_: Any) -> None:
         step = self._optimizer._lagrangian.steps
@@ -97,9 +95,7 @@ class TensorBoardLogger(AbstractContextManager["TensorBoardLogger"]):
             self._resumed_at = self._steps_before
         self._last_step = step
         if not step % self._every:
-            transaction = self._optimizer._transaction
-            transaction.watchdog.review(step)
-            self._write(partial(self._record, step, transaction.report()))
+            self._write(partial(self._record, step, self._optimizer.residuals()))
 
     def _after_audit(self, label: str, audit: Audit) -> None:
         self._write(partial(self._record_audit, label, audit))

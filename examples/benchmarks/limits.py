@@ -110,6 +110,36 @@ def two_groups(random: np.random.Generator) -> Columns:
     return {"v": random.normal(size=400) - index, "index": index}
 
 
+def auc(bound: float) -> Any:
+    """A floor, stated as a ceiling on the share of pairs in the wrong order."""
+    return rates.AUC() >= 1 - bound
+
+
+def scored(random: np.random.Generator, positives: int, rows: int, spread: float = 1) -> Columns:
+    """The positives lie 2 higher, so Φ(-2 / √(1 + spread²)) of the pairs are in the wrong order."""
+    targets = np.arange(rows) < positives
+    noise = random.normal(size=rows)
+    return {"logits": np.where(targets, 2 + spread * noise, noise), "targets": targets}
+
+
+def hidden_positives(random: np.random.Generator) -> Columns:
+    """Most positives outscore every negative, and 3% of them none."""
+    targets = np.arange(1000) < 50
+    shift = np.where(random.random(1000) < 0.03, -2, 2)
+    return {"logits": random.random(1000) + targets * shift, "targets": targets}
+
+
+def scored_people(random: np.random.Generator) -> Columns:
+    person = np.arange(200).repeat(10)
+    return {name: x[person] for name, x in scored(random, 60, 200).items()} | {"person": person}
+
+
+def scored_groups(random: np.random.Generator) -> Columns:
+    first, second = scored(random, 100, 500), scored(random, 100, 500, spread=2)
+    both = {name: np.concatenate([first[name], second[name]]) for name in first}
+    return both | {"groups": np.arange(1000) // 500}
+
+
 def _rare_cost(random: np.random.Generator) -> Any:
     return 100.0 * (random.random(100) < 0.01)
 
@@ -122,6 +152,7 @@ _CAP = 1000.0
 _CAPPED_MEAN = math.exp(2) * norm.cdf(math.log(_CAP) / 2 - 2) + _CAP * norm.sf(math.log(_CAP) / 2)
 _NORMAL = values(lambda random: random.normal(size=2000))
 _EVEN = values(lambda random: random.random(500))
+_DISORDER, _WIDE_DISORDER = norm.cdf(-2 / 2**0.5), norm.cdf(-2 / 5**0.5)
 
 CASES = {
     "mean, 100 in 1% of 100 rows": Case(mean(), values(_rare_cost), 1, 10),
@@ -164,6 +195,19 @@ CASES = {
     ),
     "rate, weights exp(1.5z), 300 rows": Case(
         rate, partial(weighted, rows=300, spread=1.5, cut=2), norm.sf(0.5), 0.4
+    ),
+    "AUC, 500 positives in 1,000": Case(
+        auc, partial(scored, positives=500, rows=1000), _DISORDER, 0.04
+    ),
+    "AUC, 20 positives in 2,000": Case(
+        auc, partial(scored, positives=20, rows=2000, spread=2), _WIDE_DISORDER, 0.3
+    ),
+    "AUC, 3% of 50 positives score lowest": Case(auc, hidden_positives, 0.03, 0.12),
+    "AUC, 200 people with 10 alike rows, cluster": Case(
+        auc, scored_people, _DISORDER, 0.1, "person"
+    ),
+    "AUC gap, 100 positives in each 500": Case(
+        lambda bound: rates.AUC().gap(2) <= bound, scored_groups, _WIDE_DISORDER - _DISORDER, 0.12
     ),
 }
 

@@ -55,6 +55,28 @@ def test_ratios_of_sums_are_the_joined_batchs(rank, mode):
         torch.testing.assert_close(grad, joined_grad, rtol=1e-3, atol=1e-9)
 
 
+def test_scarce_decisions_get_the_joined_batchs_force(rank):
+    def run(wrap, share, **options):
+        model = network()
+        opt = adam(model, {"floor": rates.Precision() >= 0.99}, total_steps=40, **options)
+        inputs = reading(wrap(model))
+        for rows in torch.arange(160).view(40, 4):
+            given = inputs(DATA[rows[share]])
+            del given["groups"]
+            opt.zero_grad()
+            # With no gradient from the loss, both runs' probes differ in J alone.
+            opt.augment(0 * given["logits"].sum(), **given).backward()
+            grad = model[0].weight.grad.clone()
+            for weight in model.parameters():
+                weight.grad.zero_()
+            opt.step()
+        assert opt.multipliers["floor"] > 0
+        return grad / grad.norm()
+
+    own = run(DDP, slice(2 * rank, 2 * rank + 2))
+    torch.testing.assert_close(own, run(torch.nn.Sequential, slice(None), process_group=False))
+
+
 @pytest.mark.parametrize("wrap", [DDP, sharded])
 @pytest.mark.parametrize("split", [True, False], ids=["own rows", "same rows"])
 def test_an_audit_counts_each_row_once(rank, wrap, split):
@@ -63,6 +85,7 @@ def test_an_audit_counts_each_row_once(rank, wrap, split):
         wrapped = wrap(model)
         constraints = {
             "precision": rates.Precision().each(3) >= 0.5,
+            "auc": rates.AUC().gap(3) <= 0.05,
             "rows": sdd.ForAll(sdd.Inequality(lambda logits: logits)),
             "spread": sdd.Inequality(lambda logits: logits.var(correction=0)),
             "norm": sdd.Inequality(lambda: model[0].weight.square().sum()),
@@ -75,7 +98,8 @@ def test_an_audit_counts_each_row_once(rank, wrap, split):
         run(torch.nn.Sequential, None, process_group=False),
     )
     assert [f.value for f in found.values()] == pytest.approx([f.value for f in alone.values()])
-    assert found["precision"].upper == pytest.approx(alone["precision"].upper)
+    for name in ("precision", "auc"):
+        assert found[name].upper == pytest.approx(alone[name].upper)
 
 
 @pytest.mark.parametrize("wrap", [DDP, sharded])

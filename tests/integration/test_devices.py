@@ -100,6 +100,31 @@ def test_audit_and_restoration():
     compared(run)
 
 
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        rates.AUC(num_classes=3).gap(2) <= [0.01, 0.02, 0.03],
+        rates.AUC(num_labels=3) >= 0.9,
+        rates.PositiveRate(num_classes=3, top_k=2) <= [0.5, 0.7, 0.9],
+        rates.Precision(num_labels=3) >= 0.9,
+    ],
+    ids=repr,
+)
+def test_rates_of_several_columns(constraint):
+    def run(devices):
+        torch.manual_seed(0)
+        start, truth = torch.randn(40, 3), torch.eye(3)[torch.arange(40) % 3]
+        z, groups = start.to(devices[0]).requires_grad_(), torch.arange(40) // 20
+        given = {"logits": z, "targets": truth.to(devices[0])}
+        given |= {"groups": groups.to(devices[0])} if "groups" in constraint._names else {}
+        opt = sdd.ConstrainedOptimizer([z], {"c": constraint}, lr=0.1, rho=10.0)
+        opt.augment(z.square().mean(), **given).backward()
+        opt.step()
+        return [opt.audit(lambda: given)["c"].value, *z.detach().cpu().flatten().tolist()]
+
+    compared(run)
+
+
 def test_solve():
     def run(devices):
         x = torch.tensor([2.0, -3.0]).to(devices[0]).requires_grad_()

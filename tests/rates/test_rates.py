@@ -17,6 +17,7 @@ from sklearn import metrics
 import torch_sdd as sdd
 from tests.integration.ranks import Operations
 from tests.loops import adam, leaf
+from tests.rates.measuring import evaluate
 from torch_sdd import fairness, rates
 
 pytestmark = pytest.mark.filterwarnings("error::torch_sdd.ConstraintWarning")
@@ -31,10 +32,6 @@ TRUTH = {
 }
 Z, G = torch.tensor([2.0, 2.0, -2.0, -2.0]), torch.tensor([0, 0, 1, 1])
 GAP = rates.PositiveRate().gap(2) <= 0
-
-
-def evaluate(constraint, **inputs):
-    return adam([leaf(0.0)], {"c": constraint}).evaluate(**inputs)["c"]
 
 
 def sample(seed, classes=None, rows=240):

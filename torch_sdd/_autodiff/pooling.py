@@ -78,7 +78,7 @@ def _is_over_rows(node: Any, shape: tuple[int, ...] | None, rows: int) -> bool:
     dims = torch_private.dims_of(node, len(shape))
     along = [shape[k] for k in dims]
     others = [size for k, size in enumerate(shape) if k not in dims]
-    if math.prod(others) == 1:
+    if math.prod(others) == 1 or (0 in dims and shape[0] == rows):
         return True
     return rows in along and rows not in others
 

@@ -102,6 +102,7 @@ class Constraint:
     _region: Region
     _shape: tuple[int, ...] | None = None  # Set by constraints that know it in advance.
     _is_plain = True  # Whether its value is just what the user's callables return.
+    _evidence = "a row"  # What a batch must hold for a component to be measured.
 
     def __init__(
         self,

@@ -31,10 +31,6 @@ class Residuals:
         stationarity: For each block, the norm of ∇K plus the subgradient that its prox gave.
         potential: K + Σ g_i, plus ω/(2ρ) |μ|² under SDD. None if the optimizer never saw the
             loss, which it does through `augment` or a closure.
-
-    With over 100,000 weights under a prox, the last two are measured in every step only once
-    `residuals()` has been called. So that first call may give those of up to 15 steps before,
-    unless the run has reached its `total_steps`.
     """
 
     step: int = 0
@@ -65,8 +61,6 @@ class Record(NamedTuple):
     proposals: list[Proposal]
     regulariser: list[Tensor]
     stationarity: Stationarity
-    # If this step measured neither of those two, the last one that did.
-    measured: "Record | Residuals | None" = None
 
     @quietly
     def report(
@@ -76,8 +70,11 @@ class Record(NamedTuple):
         constraints: Mapping[str, Constraint],
         standings: Mapping[str, Standing],
     ) -> Residuals:
-        in_batch = {}
-        for reading in (proposal.reading for proposal in self.proposals):
+        penalty, in_batch = 0.0, {}
+        for proposal in self.proposals:
+            duals, reading = proposal.duals, proposal.reading
+            penalty += float(proposal.penalty())
+            penalty += float(proposal.controller.rule._potential(duals.dual, duals.rho))
             for name, span in reading.spans.items():
                 seen = None if reading.seen is None else reading.seen[span]
                 if span.stop > span.start and (seen is None or seen.any()):
@@ -89,25 +86,11 @@ class Record(NamedTuple):
             violation[name] = float(region.violation(h, seen).max())
             average[name] = float(region.violation(standing.average, history.count > 0).max())
             rho[name] = standing.rho
-        measured = self.measured or self
-        if isinstance(measured, Record):
-            stationarity = measured.by_block(base)
-            potential = measured.potential(measured.penalty())
-        else:
-            stationarity, potential = dict(measured.stationarity), measured.potential
+        stationarity, potential = self.by_block(base), self.potential(penalty)
         return Residuals(step, violation, average, {}, rho, stationarity, potential)
 
-    def penalty(self) -> float:
-        """All that the constraints and their duals add to the potential."""
-        penalty = 0.0
-        for proposal in self.proposals:
-            duals = proposal.duals
-            penalty += float(proposal.penalty())
-            penalty += float(proposal.controller.rule._potential(duals.dual, duals.rho))
-        return penalty
-
     def potential(self, penalty: float) -> float | None:
-        """f + Σ g_i + `penalty`."""
+        """f + Σ g_i + `penalty`, which is all that the constraints and their duals add."""
         if not self.losses:
             return None
         loss = sum(self.losses) / len(self.losses)

@@ -66,7 +66,7 @@ class Tallies:
         return silence.looks * self._interval if silence.other_labels >= _MISSED_ROWS else 0
 
     def sorted_by(self) -> str | None:
-        """Either "group" or "label", if one fills a batch and is missing from a run right beside it.
+        """Either "group" or "label", if one fills a batch and is missing from a run beside it.
 
         Groups that follow the model's outputs, as bins do, may come and go too, but gradually.
         """

@@ -206,7 +206,8 @@ class _Watch:
         if absent and not standing.slot.indexed:
             names = "; ".join(self.constraint._describe(tuple(at)) for at in absent[:4])
             more = f" and {len(absent) - 4} more" if len(absent) > 4 else ""
-            seen = f"has never seen a row{names and ' for '}{names}{more}, in {step} steps."
+            evidence = self.constraint._evidence
+            seen = f"has never seen {evidence}{names and ' for '}{names}{more}, in {step} steps."
             remedy = "It is not enforced there. Check the declared groups, and the sampler."
             self._warn("absent", seen, remedy)
 

@@ -1,7 +1,7 @@
 """L1 and Box under Adam, in place and in a few passes over the weights.
 
 These are proximal.py's two steps up to rounding, and a test holds them equal. Each returns the
-parts of ‖∇f + s‖, if it `measures`.
+parts of ‖∇f + s‖.
 """
 
 from collections.abc import Iterable, Sequence
@@ -31,7 +31,6 @@ class Clamp:
     rate: float
     reach: float
     longest_shift: float
-    measures: bool
 
     def __post_init__(self) -> None:
         # torch would make a tensor of each number in every call, which doubles a small one's cost.
@@ -47,16 +46,15 @@ class Clamp:
             if isinstance(operator, L1):
                 cut = self._scale(v)
                 pull = _within(y, torch.div(self._threshold, cut, out=cut))
-                if self.measures:
-                    torch.addcdiv(g, pull, cut, value=self.sign * operator.weight, out=cut)
-                    lengths.append(torch.linalg.vector_norm(cut))
+                torch.addcdiv(g, pull, cut, value=self.sign * operator.weight, out=cut)
+                lengths.append(torch.linalg.vector_norm(cut))
                 y.sub_(self._within_reach(pull))
             else:
-                if self.measures:  # A projection ignores t, so only the report needs it.
-                    excess, residual = self._excess(y), v.rsqrt()
-                    torch.addcdiv(g, excess, residual, value=self.sign / lr / root, out=residual)
-                    residual.add_(excess, alpha=self.sign * eps / lr)
-                    lengths.append(torch.linalg.vector_norm(residual))
+                # A projection ignores t, so only the report needs it.
+                excess, residual = self._excess(y), v.rsqrt()
+                torch.addcdiv(g, excess, residual, value=self.sign / lr / root, out=residual)
+                residual.add_(excess, alpha=self.sign * eps / lr)
+                lengths.append(torch.linalg.vector_norm(residual))
                 y.clamp_(operator.low, operator.high)
         return lengths
 
@@ -67,8 +65,7 @@ class Clamp:
         for y, g, v, s in slices(param, param.grad, square, average):
             subgradient = advance(y, s, self._scale(v))
             s.lerp_(subgradient, self.rate)
-            if self.measures:
-                lengths.append(torch.linalg.vector_norm(subgradient.add_(g, alpha=self.sign)))
+            lengths.append(torch.linalg.vector_norm(subgradient.add_(g, alpha=self.sign)))
         return lengths
 
     def as_released(self, param: Tensor, square: Tensor, average: Tensor) -> list[Tensor]:
@@ -85,10 +82,9 @@ class Clamp:
             else:
                 move = y - x.clamp_(operator.low, operator.high)
                 y.copy_(x)
-            if self.measures:
-                residual = torch.add(s, g, alpha=self.sign, out=x)
-                residual.addcmul_(move, scale, value=1 / lr / root)
-                lengths.append(torch.linalg.vector_norm(residual))
+            residual = torch.add(s, g, alpha=self.sign, out=x)
+            residual.addcmul_(move, scale, value=1 / lr / root)
+            lengths.append(torch.linalg.vector_norm(residual))
             s.addcmul_(move, scale, value=self.rate / lr / root)
         return lengths
 

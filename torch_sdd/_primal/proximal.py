@@ -57,7 +57,6 @@ class ProxStep:
     def __init__(self, base: optim.Optimizer, operators: Operators) -> None:
         self._base, self._operators = base, operators
         self.strides = Strides(base)
-        self.measures = True  # Whether this step works out ‖∇f + s‖, which only reports need.
         self.is_rho_given = False  # If so, iterates keep the rounding that they were released with.
 
     def around(self, groups: list[Group], base_step: Callable[[], object]) -> list[list[Tensor]]:
@@ -127,7 +126,7 @@ class ProxStep:
         if not params:
             return []
         lr = self.strides.step_size(group)
-        block = _Block(self._base, group, operator, lr, self.measures, self.is_rho_given)
+        block = _Block(self._base, group, operator, lr, self.is_rho_given)
         feedback = _uses_feedback(self._base, group, operator)
         advance = block.with_feedback if feedback else block.in_metric
         parts = [params] if operator.whole_block else [[p] for p in params]
@@ -165,11 +164,10 @@ class _Block:
         group: Group,
         operator: Operator,
         lr: Step,
-        measures: bool,
         is_rho_given: bool,
     ) -> None:
         self.base, self.group, self.operator = base, group, operator
-        self.measures, self.is_rho_given = measures, is_rho_given
+        self.is_rho_given = is_rho_given
         self.lr, self.momentum = lr, metric.momentum(group)
         self.adaptive, self.sign = metric.is_adaptive(base), _sign(group)
         # κ: s̄ must change slowly enough for the base's average of gradients to follow.
@@ -192,9 +190,8 @@ class _Block:
         step *= self.lr
         points, lengths = [lift(p) for p in params], []
         for param, y, x in zip(params, points, apply(self.operator, points, step), strict=True):
-            if self.measures:
-                subgradient = _per_step(y - x, step)
-                lengths.append(_norm(subgradient.add_(_descent_gradient(self.group, param))))
+            subgradient = _per_step(y - x, step)
+            lengths.append(_norm(subgradient.add_(_descent_gradient(self.group, param))))
             param.copy_(self._within_reach(y, x))
         return lengths
 
@@ -222,8 +219,7 @@ class _Block:
         lengths, averages = [], []
         for param, (y, average), x in zip(params, pairs, points, strict=True):
             change = _per_step(y - x, step)
-            if self.measures:
-                lengths.append(_norm((average + change).add_(_descent_gradient(group, param))))
+            lengths.append(_norm((average + change).add_(_descent_gradient(group, param))))
             averages.append(change.mul_(self.rate).add_(average))
         # On a sphere the normal turns with x. An s̄ that lagged behind would drag x back.
         averages = normal_parts(self.operator, points, averages)
@@ -259,7 +255,6 @@ class _Block:
                 rate=self.rate,
                 reach=_REACH,
                 longest_shift=_LONGEST_SHIFT,
-                measures=self.measures,
             )
         return self._clamps[root, dtype], square
 

@@ -13,7 +13,7 @@ from torch.optim import LBFGS, SGD, Optimizer
 from torch_sdd import _checks
 from torch_sdd._autodiff import norms
 from torch_sdd._compat import torch_private
-from torch_sdd._compat.sharding import is_sharded, local, reject_flattened
+from torch_sdd._compat.sharding import local, reject_flattened
 from torch_sdd._primal.lipschitz import LipschitzStep
 from torch_sdd._primal.proximal import ProxStep
 from torch_sdd._rollback import keep_dict, swap
@@ -23,8 +23,6 @@ from torch_sdd.prox._registry import Operators, is_builtin
 
 Stationarity = Sequence[Sequence[norms.Part]]
 """For each block, the norms of the parts of its stationarity residual."""
-
-_MANY = 100_000  # Weights under a prox. With more, measuring them is a large part of a step.
 
 
 class Subproblem(Protocol):
@@ -62,7 +60,6 @@ class Sweep:
         self.state_is_placeholder = False  # Whether the base's state is there only to be loaded.
         self.may_fail_midway = False  # Whether user code runs after the first weight has moved.
         self.is_plain = False  # Whether a sweep is just the base's step.
-        self.is_dear_to_measure = False  # Whether g(x) and stationarity are worth leaving out.
         self._checked: list[tuple[int, ...]] = []
 
     @property
@@ -124,10 +121,6 @@ class Sweep:
         reevaluates = minimizes or self._why_closure() is not None
         self.may_fail_midway = reevaluates or not all(map(is_builtin, operators))
         self.is_plain = not (reevaluates or operators or self.step_rule)
-        proxed = trainable(with_prox(groups))
-        # Shards are measured together, and a rank cannot know whether another wants the report.
-        is_optional = not (self.solves_subproblems or any(map(is_sharded, proxed)))
-        self.is_dear_to_measure = is_optional and sum(map(Tensor.numel, proxed)) > _MANY
         if not any(None in shapes(group) for group in with_prox(groups)):
             self._checked = list(marks)  # Otherwise a lazy module has yet to show its shapes.
 

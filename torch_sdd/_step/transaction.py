@@ -34,8 +34,6 @@ from torch_sdd._step.lagrangian import Lagrangian
 from torch_sdd._step.pending import Batch
 from torch_sdd._tensors import coalesce_gradients, outside_inference_mode, trainable
 
-_MEASURED_EVERY = 16  # Steps, where measuring is dear and nobody has asked for it.
-
 
 class Transaction:
     """All of an optimizer but the `torch.optim` contract. `solve` drives one too."""
@@ -67,8 +65,6 @@ class Transaction:
         self.watchdog = Watchdog(constraints, self.lagrangian.standings, Ending(self.base))
         self.lagrangian.pending.on_skip = self._count_skip
         self.latest: Record | Residuals | None = None  # A checkpoint brings the finished report.
-        self.is_followed = False  # Whether the user has asked for stationarity and the potential.
-        self.wanted_at = 0  # The next step at which a logger will ask for them.
         schedules = [controller.schedule for controller in chosen.values()]
         self._doublings = [x for x in schedules if isinstance(x, DoublingPenalty)]
         probes = any(c.schedule is None and c.for_minibatches for c in chosen.values())
@@ -135,12 +131,6 @@ class Transaction:
                 self._conclude_without_step()
 
     def residuals(self) -> Residuals:
-        """The report, for a user who may ask again after any step."""
-        self.is_followed = True
-        return self.report()
-
-    def report(self) -> Residuals:
-        """The same, without making later steps measure more."""
         lagrangian, latest = self.lagrangian, self.latest or Residuals()
         constraints = lagrangian.constraints
         if isinstance(latest, Record):
@@ -156,19 +146,6 @@ class Transaction:
     def _is_last_turn(self) -> bool:
         turns = self.lagrangian.steps + self.watchdog.ending.skipped
         return turns + 1 == self.lagrangian.total_steps
-
-    def _must_measure(self) -> bool:
-        """Whether this step works out g(x) and stationarity. Afterwards it is too late."""
-        if self.is_followed or self._doublings or not self.sweep.is_dear_to_measure:
-            return True
-        step = self.lagrangian.steps + 1
-        is_routine = step % _MEASURED_EVERY == 0 or self.latest is None or self._is_last_turn()
-        return is_routine or step == self.wanted_at
-
-    def _last_measured(self) -> Record | Residuals | None:
-        if isinstance(self.latest, Record) and self.latest.measured is not None:
-            return self.latest.measured
-        return self.latest
 
     def _conclude_without_step(self) -> None:
         self.watchdog.note({}, [], self.lagrangian.clock(self.lagrangian.pace_now()))
@@ -196,15 +173,10 @@ class Transaction:
             if own := [batch.proposals[pack] for batch in batches if pack in batch.proposals]:
                 proposals[pack] = pack.merged(own, len(batches), clock)
         losses = [batch.loss for batch in batches if batch.loss is not None]
-        regulariser, measured = [], None
+        # Only the potential needs g(x), and without the loss there is no potential.
+        regulariser = self.sweep.regulariser() if losses and not self.sweep.is_plain else []
         if self.sweep.is_plain:
             gradient.ramp(self.base, lengths, proposals.values(), clock)
-        else:
-            self.sweep.prox.measures = self._must_measure()
-            if not self.sweep.prox.measures:
-                measured = self._last_measured()
-            elif losses:  # Only the potential needs g(x), and without the loss there is none.
-                regulariser = self.sweep.regulariser()
         watched = motion.watch(self.base) if self._watches_base else None
 
         lagrangian.duals_held = True
@@ -219,7 +191,7 @@ class Transaction:
         lagrangian.steps += 1
         lagrangian.passes.last_step = Mark()
         self.guard.streak = lagrangian.idle_closures = 0
-        self.latest = Record(losses, [*proposals.values()], regulariser, stationarity, measured)
+        self.latest = Record(losses, [*proposals.values()], regulariser, stationarity)
         lagrangian.bypass.after_step(evaluation is None or evaluation.runs == 1)
         self.watchdog.note(batches[-1].tallies, losses, clock)
 

@@ -173,6 +173,7 @@ class AUC(ClassifierRate):
     """
 
     _title = "AUC"
+    _evidence = "a positive and a negative row in one batch"
     _sums_exactly = False
 
     def _terms(self, inputs: Mapping[str, Any], shapes: Shapes) -> Terms:

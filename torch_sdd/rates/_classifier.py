@@ -31,8 +31,7 @@ class Truth(NamedTuple):
 class ClassifierRate(Rate):
     _against: str | None = "targets"  # The input that the outputs are compared with.
     _any_class = False  # Whether it has a meaning for all classes together.
-    num_labels: int | None = None
-    top_k: int | None = None
+    num_labels: int | None = None  # An earlier release's pickle has none.
 
     def __init__(self, *, num_classes: int | None = None, num_labels: int | None = None) -> None:
         if num_classes is not None and num_labels is not None:
@@ -47,7 +46,7 @@ class ClassifierRate(Rate):
             self.num_labels = _checks.integer("num_labels", num_labels)
 
     def _arguments(self) -> list[str]:
-        given = {key: getattr(self, key) for key in ("num_classes", "num_labels", "top_k")}
+        given = {key: vars(self).get(key) for key in ("num_classes", "num_labels", "top_k")}
         return [f"{key}={value}" for key, value in given.items() if value is not None]
 
     def _kinds(self) -> list[list[str]]:
@@ -113,6 +112,7 @@ class DecisionRate(ClassifierRate):
     """To add a rate, subclass this with a `_title` and `_parts`, and list it in `__all__`."""
 
     _classifies = True
+    top_k: int | None = None
 
     def __init__(
         self,

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 # The stand-in compares all pairs up to this many, and else each row with an even sample of others.
-_MOST_PAIRS = 1 << 22
-_FEWEST_PARTNERS = 16
+_MOST_PAIRS = 1 << 18
+_FEWEST_PARTNERS = 32
 
 
 class Ranking:

@@ -49,6 +49,7 @@ class Rate(ABC):
     __array_ufunc__ = None  # So that numpy leaves `number <= rate` to this class.
 
     _title: str  # What a report calls it.
+    _evidence = Constraint._evidence
     _is_share = True  # Whether the numerator counts some of the rows that the denominator does.
     _sums_exactly = True  # Whether float32 will do for unweighted sums.
     _classifies = False  # Whether it reads `logits` as a classifier's.
@@ -286,6 +287,10 @@ class Comparison(Constraint):
             return None
         shape = tuple(map(len, kinds))
         return (*shape, self._rate._group_count) if self._rate._declared else shape
+
+    @property
+    def _evidence(self) -> str:  # type: ignore[override]
+        return self._rate._evidence
 
     def _limits(self, shape: tuple[int, ...]) -> Array:
         """The bound of each component, flat."""
