@@ -62,7 +62,8 @@ class _GroupConstraint(Comparison):
 
     def __repr__(self) -> str:
         settings = [f"num_groups={self._rate._groups!r}", f"bound={self._bound_text()}"]
-        settings += [f"num_classes={self.num_classes}"] if self.num_classes else []
+        counts = {key: vars(self).get(key) for key in ("num_classes", "num_labels")}
+        settings += [f"{key}={count}" for key, count in counts.items() if count]
         return f"{type(self).__name__}({', '.join(settings + self._options())}){self._binding()}"
 
     def _build(self, groups: GroupList, bound: Bound, **options: Any) -> None:
@@ -71,6 +72,7 @@ class _GroupConstraint(Comparison):
 
 class _RateParity(_GroupConstraint):
     _kind: Callable[..., Rate]
+    num_labels: int | None = None
 
     def __init__(
         self,
@@ -81,12 +83,14 @@ class _RateParity(_GroupConstraint):
         rho: float | Callable[[int], float] | None = None,
         tol: float | None = None,
         num_classes: int | None = None,
+        num_labels: int | None = None,
     ) -> None:
-        self.num_classes = num_classes
+        self.num_classes, self.num_labels = num_classes, num_labels
         self._build(num_groups, bound, dual=dual, rho=rho, tol=tol)
 
     def _build(self, groups: GroupList, bound: Bound, **options: Any) -> None:
-        self._state(self._kind(num_classes=self.num_classes), "gap", groups, bound, **options)
+        rate = self._kind(num_classes=self.num_classes, num_labels=self.num_labels)
+        self._state(rate, "gap", groups, bound, **options)
 
 
 class _Odds(rates.Recall):
@@ -173,6 +177,7 @@ class DemographicParity(_RateParity):
         rho: As for `Equality`.
         tol: As for `Equality`.
         num_classes: With it, the bound holds for the rate of each class.
+        num_labels: With it, a row has this many yes-or-no labels, and the bound holds for each.
     """
 
     _kind = rates.PositiveRate

@@ -84,7 +84,7 @@ def precision_floors(quick: bool) -> Figures:
             precisions.append(precision_score(targets, said, zero_division=0))
             kept.append(recall_score(targets, said) / (recall_to_match(targets, free, floor) or 1))
             error = math.sqrt(floor * (1 - floor) / max(int(said.sum()), 1))
-            met += precisions[-1] >= floor - max(TOLERANCE, error) and kept[-1] >= KEPT
+            met += int(precisions[-1] >= floor - max(TOLERANCE, error) and kept[-1] >= KEPT)
         found[f"{share:.1%} positives, batches of {size}"] = {
             "floor": floor,
             "least precision": min(precisions),

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 
 import torch_sdd as sdd
-from tests.loops import adam
+from tests.loops import adam, decay
 from torch_sdd import rates
 
 
@@ -49,6 +49,8 @@ MEANS = [
     lambda losses: 1 + (losses - 1).relu().mean() / 0.05,
     lambda losses: losses[::2].mean() - losses[1::2].sum() / 10,
     lambda losses: losses.var(),
+    lambda losses: losses.norm() ** 2 / len(losses),
+    lambda losses: torch.stack([loss.abs() for loss in losses]).mean(),
     lambda outputs: outputs.max(-1).values.mean(),
     lambda outputs: outputs.topk(2).values.norm(dim=1).mean(),
     lambda outputs: outputs.mean(1).abs().mean(),
@@ -82,6 +84,17 @@ def test_a_callable_may_run_the_model_and_read_its_weights():
 def test_a_rates_own_function_is_looked_at_too():
     assert warned(rates.Mean(lambda losses: losses.topk(2).values) <= 1)
     assert not warned(rates.Mean(lambda losses: losses.abs()) <= 1)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [torch.eye(3).to_sparse(), torch.ones(4, 3).T, torch.ones(0, 2), torch.ones(5), {"a": 1}],
+)
+def test_other_inputs_are_no_obstacle(other):
+    w = torch.ones(3, requires_grad=True)
+    opt = adam([w], {"c": sdd.Inequality(lambda other, z: z.max())})
+    with pytest.warns(sdd.ConstraintWarning, match="is not a mean"):
+        decay(opt, w.sum, 20, lambda: {"other": other, "z": (w[:, None] * torch.randn(3, 30)).T})
 
 
 def test_the_callable_is_called_no_more_often():

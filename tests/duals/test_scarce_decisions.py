@@ -32,6 +32,13 @@ def test_an_f_score_is_raised_to_its_floor():
     assert fbeta_score(data["targets"], said, beta=2) == pytest.approx(0.72, abs=0.03)
 
 
+def test_a_gap_that_only_a_useless_model_could_close_keeps_a_model():
+    data = rare.generated(0.03, seed=0, rows=20_000, shift_lost=0.6)
+    data["x"] = data["x"][:, :8]  # It cannot tell the groups apart.
+    said = rare.trained(data, {"gap": rates.Precision().gap(2) <= 0.01}, 64, 2000, 0) > 0
+    assert min(score(data["targets"], said) for score in (precision_score, recall_score)) > 0.3
+
+
 class Run:
     """The best calibrated model of these rows never says yes."""
 

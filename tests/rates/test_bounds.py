@@ -4,6 +4,7 @@ import copy
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -42,12 +43,37 @@ def test_a_copy_trains_its_own_bound():
     assert found.tolist() == [-2, -2]
 
 
+def two_steps(w, params, constraint):
+    opt = adam(params, {"c": constraint}, rho=1.0)
+    decay(opt, w.sum, 2, lambda: {"losses": torch.cat([w, w]) + 5, "groups": [0, 1]})
+    return opt
+
+
+def test_a_part_of_a_tensor_is_trained_after_a_cast_and_in_a_copy():
+    w, module = leaf(0.0), torch.nn.ParameterList([torch.ones(3)])
+    constraint = losses_by_group <= module[0][1]
+    opt = two_steps(w, [w, *module.double()], constraint)
+    assert (module[0] > 1).tolist() == [False, True, False]
+    module, opt = copy.deepcopy((module, opt))
+    module[0].data.fill_(7)
+    assert opt.evaluate(losses=[0.0, 1.0], groups=[0, 1])["c"].tolist() == [-7, -6]
+
+
+def test_a_schedule_may_hold_an_old_graph_and_a_bound_may_be_forgotten():
+    w = leaf(1.0)
+    start = w.square().sum()
+    with pytest.warns(sdd.ConstraintWarning, match="cannot follow"):
+        two_steps(w, [w], losses_by_group <= (lambda step: start * (1 - step / 100)))
+    with pytest.warns(sdd.ConstraintWarning, match="is not in this optimizer"):
+        two_steps(w, [w], losses_by_group <= leaf(1.0))
+
+
 def test_a_bound_that_cannot_be_trained_says_so():
     t = leaf(0.0)
-    with pytest.warns(sdd.ConstraintWarning, match="keeps the value.*lambda step"):
+    with pytest.warns(sdd.ConstraintWarning, match="cannot follow.*lambda step"):
         assert (losses_by_group <= t.exp()).bound == 1
-    with pytest.raises(TypeError, match=r"cannot train its bound.*each\(groups\) <= high"):
-        _ = rates.PositiveRate().gap(2) <= t
+    with pytest.warns(sdd.ConstraintWarning, match=r"not trained.*each\(groups\) <= high"):
+        assert (rates.PositiveRate().gap(2) <= t).bound == 0
     with pytest.raises(TypeError, match="list that holds a trainable tensor"):
         _ = losses_by_group <= [t, 1.0]
 
@@ -104,6 +130,10 @@ def test_training_and_restoration_meet_each_gap():
         (lambda: SHARE <= [0.5, 0.5], r"bound has shape \(2,\).*shape \(3,\)"),
         (lambda: SHARE.each(3) <= [0.5, 0.5, 0.5], "each class.*or one for each group"),
         (lambda: SHARE.gap(2) <= [0.5, 0.5], r"bound has shape \(2,\)"),
+        (
+            lambda: losses_by_group <= pd.Series({"b": 0.1, "a": 0.2, "c": 0.3}),
+            "matched by position",
+        ),
         (lambda: SHARE <= [0.5, 30, 0.5], "not in percent"),
         (lambda: SHARE <= [[0.5], 0.5, 0.5], "an entry for each component"),
         (
@@ -113,5 +143,5 @@ def test_training_and_restoration_meet_each_gap():
     ],
 )
 def test_bad_bounds(make, text):
-    with pytest.raises(ValueError, match=text):
+    with pytest.raises((TypeError, ValueError), match=text):
         make()

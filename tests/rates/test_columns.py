@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from fairlearn.metrics import equalized_odds_difference
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn import metrics
@@ -40,7 +41,8 @@ def test_each_label_equals_torchmetrics(kind, seed, size, image):
     )
     marked = targets.masked_fill(~known, -100)
     expected = BY_LABEL[kind](logits, marked, 3, average=None, ignore_index=-100).tolist()
-    masked = {"logits": logits.masked_fill(~known, torch.nan), "targets": targets, "mask": known}
+    masked = {"logits": logits.masked_fill(~known, torch.nan), "mask": known}
+    masked["targets"] = targets.float().masked_fill(~known, torch.nan)
     for inputs in ({"logits": logits, "targets": marked}, masked):
         found = components(audit(kind(num_labels=3) <= 0, inputs, size, seed))
         assert found == pytest.approx(expected, abs=1e-6)
@@ -59,6 +61,26 @@ def test_labels_honour_weights_and_groups():
     np.testing.assert_allclose(found.T, expected, atol=1e-6)
     churn = evaluate(rates.Churn(num_labels=2) <= 0, logits=logits, previous=targets)
     assert churn.tolist() == ((logits > 0) != targets).float().mean(0).tolist()
+
+
+def test_the_fairness_classes_take_labels():
+    torch.manual_seed(0)
+    logits, targets, groups = torch.randn(80, 3), torch.randint(2, (80, 3)), torch.arange(80) % 2
+    odds = pickle.loads(pickle.dumps(sdd.fairness.EqualizedOdds(2, 0, num_labels=3)))
+    found = evaluate(odds, logits=logits, targets=targets, groups=groups).amax((0, 2))
+    expected = [
+        equalized_odds_difference(y, z > 0, sensitive_features=groups)
+        for y, z in zip(targets.T, logits.T, strict=True)
+    ]
+    assert found.tolist() == pytest.approx(expected, abs=1e-6)
+
+
+def test_an_empty_batch_and_a_void_label_under_a_mask():
+    logits, targets = torch.tensor([[2.0, -2], [-2, 2]]), torch.tensor([[1, 1], [255, 255]])
+    given = {"logits": logits, "targets": targets, "mask": torch.tensor([1, 0])}
+    opt = adam([logits.requires_grad_()], {"c": rates.Recall(num_labels=2) <= 0})
+    report = opt.audit(lambda k: {name: x[:k] for name, x in given.items()}, loader=[0, 2])
+    assert components(report) == [1, 0]
 
 
 def test_opposite_rates_on_every_label_are_not_pooled_in_silence():

@@ -27,6 +27,7 @@ _CURVED = (
     *_RANKING,
     *_SPREAD,
 )
+_PICKING = ("Select", "Unbind", "Index", "Slice")
 _ON_DATA = ("Addmm", "Mm", "Mv", "Convolution")
 
 
@@ -44,34 +45,43 @@ def no_mean(value: Tensor, inputs: Sequence[Tensor], rows: int) -> NoMean | None
     """What keeps `value` from being a mean over the `rows` of `inputs`; None if nothing shows."""
     levels: dict[Any, _Level | None] = {x.grad_fn: _Level.ROWS for x in inputs if x.grad_fn}
     leaves, runs_model = set(map(id, inputs)), not any(x.requires_grad for x in inputs)
-    found = None
+    found: dict[Any, str] = {}  # The nodes that are nonlinear in a sum over rows.
     for node in _in_forward_order(value, set(levels)):
-        name = node.name().partition("Backward")[0]
+        name = _name(node)
         edges = [(levels.get(parent), parent, k) for parent, k in node.next_functions]
         by_row = [(parent, k) for level, parent, k in edges if level is _Level.ROWS]
         is_pooled = [level is _Level.POOLED for level, _, _ in edges]
         shape = torch_private.output_shape(node, 0)
         if by_row and shape is not None:
-            is_over_rows = _is_over_rows(node, torch_private.output_shape(*by_row[0]), rows)
+            before = torch_private.output_shape(*by_row[0]) or ()
+            is_over_rows = _is_over_rows(node, before, rows)
             if name in _RANKING and is_over_rows:
                 return NoMean(f"{_RANKING[name]} of a batch's rows", ranks_rows=True)
             if name in _SPREAD and is_over_rows:
-                found = NoMean(f"{_SPREAD[name]} of a batch's rows", ranks_rows=False)
-            pools = (name in _ADDING and is_over_rows) or math.prod(shape) == 1
+                found[node] = f"{_SPREAD[name]} of a batch's rows"
+            leaves_one = math.prod(shape) == 1 < math.prod(before) and name not in _PICKING
+            pools = (name in _ADDING and is_over_rows) or leaves_one
             levels[node] = _Level.POOLED if pools else _Level.ROWS
         elif any(is_pooled):
             levels[node] = _Level.POOLED
-            if name in _CURVED or (name == "Div" and is_pooled[1]):
-                found = found or NoMean("a nonlinear function of a batch's mean", ranks_rows=False)
+            source = edges[0][1]
+            if name == "Pow" and source in found and _name(source) in _SPREAD:
+                del found[source]  # A norm's square is a sum again.
+            elif name in _CURVED or (name == "Div" and is_pooled[1]):
+                found[node] = "a nonlinear function of a batch's mean"
         elif id(getattr(node, "variable", None)) in leaves:
             levels[node] = _Level.ROWS
         elif runs_model and name in _ON_DATA and shape and shape[0] == rows:
             # A layer that the callable applies to its inputs, which have no graph of their own.
             levels[node] = _Level.ROWS if any(parent is None for _, parent, _ in edges) else None
-    return found
+    return NoMean(next(iter(found.values())), ranks_rows=False) if found else None
 
 
-def _is_over_rows(node: Any, shape: tuple[int, ...] | None, rows: int) -> bool:
+def _name(node: Any) -> str:
+    return str(node.name()).partition("Backward")[0]
+
+
+def _is_over_rows(node: Any, shape: tuple[int, ...], rows: int) -> bool:
     """Whether an operation along some dimensions of a tensor of this `shape` mixes its rows."""
     if not shape:
         return False

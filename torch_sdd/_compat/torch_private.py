@@ -68,9 +68,9 @@ def version(tensor: Tensor) -> object:
     return getattr(tensor, "_version", object())
 
 
-def is_view_of_a_leaf(tensor: Tensor) -> bool:
-    base = getattr(tensor, "_base", None)
-    return base is not None and base.is_leaf
+def viewed_by(tensor: Tensor) -> Tensor | None:
+    """The tensor of which it is a view; None if there is none, or if that cannot be told."""
+    return getattr(tensor, "_base", None)
 
 
 def output_shape(node: Any, number: int) -> tuple[int, ...] | None:

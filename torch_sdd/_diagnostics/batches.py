@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import Parameter
 
 from torch_sdd import _checks
 from torch_sdd._autodiff import pooling
@@ -101,7 +100,9 @@ class _Positions(TrainingCheck):
     def _has_rows(self, value: Tensor, inputs: Mapping[str, Any], is_weighted: bool) -> bool:
         if not value.dim() or len(value) < 2:
             return False
-        given = [x for x in self._own(inputs) if isinstance(x, Tensor) and x.dim()]
+        given = [
+            x for x in self._own(inputs) if isinstance(x, Tensor) and x.dim() and not x.is_nested
+        ]
         sizes = [size for x in given for size in (len(x), x.numel())]
         if sizes:
             return len(value) in sizes
@@ -119,7 +120,8 @@ class _NoMean(TrainingCheck):
         self._readings: list[Tensor] = []
 
     def settle(self, inputs: Mapping[str, Any], measurement: Measurement) -> bool:
-        given = [x for x in tensors(self._own(inputs)) if x.dim() and not isinstance(x, Parameter)]
+        given = list(filter(_may_have_rows, tensors(self._own(inputs))))
+        given.sort(key=lambda x: not x.requires_grad)  # The model's outputs surely have them.
         if not given or (rows := len(given[0])) < 2:
             return True
         if not self._what:
@@ -142,11 +144,16 @@ class _NoMean(TrainingCheck):
         return True
 
 
+def _may_have_rows(x: Tensor) -> bool:
+    is_dense = type(x) is Tensor and x.layout is torch.strided and not x.is_nested
+    return is_dense and x.dim() > 0 and x.numel() > 0
+
+
 def _pattern(value: Tensor) -> Tensor:
     """How its first rows differ from each other."""
     sample = value[:_SAMPLE].reshape(min(len(value), _SAMPLE), -1)[:, :_SAMPLE]
     sample = sample.real if sample.is_complex() else sample.float()
-    return (sample - sample.mean(0)).view(-1)
+    return (sample - sample.mean(0)).reshape(-1)
 
 
 def _are_of_other_rows(patterns: list[Tensor]) -> bool:

@@ -51,6 +51,10 @@ class _Watch:
     def __init__(self, name: str, constraint: Constraint) -> None:
         self.name, self.constraint = name, constraint
         self.tallies = Tallies(INTERVAL)
+        # Whether it is a ratio such as precision, which is 0/0 if the model never says yes.
+        self._can_be_silent = (
+            isinstance(constraint, Comparison) and constraint._rate._denominator_has_decisions
+        )
         self._reviews: deque[_Review] = deque(maxlen=3)
         self._progress: _Review | None = None  # The last review that showed any.
         self._worst = np.zeros(())  # Each component's largest certain violation.
@@ -217,7 +221,7 @@ class _Watch:
             self._warn("sorted", seen, _SHUFFLE)
 
     def _review_decisions(self, standing: Standing, now: _Review) -> None:
-        if self._needs_a_yes(standing):
+        if self._can_be_silent:
             # A model of a rare event says no to everything for a while, and then recovers.
             self.tallies.note_silence()
             if self.tallies.steps_without_a_yes >= _UNHEARD:
@@ -229,30 +233,21 @@ class _Watch:
                 "Loosen the bound, train for longer, or, if you gave rho, lower it.",
             )
 
-    def _needs_a_yes(self, standing: Standing) -> bool:
-        """Whether it is a ratio such as precision, and one whose 0/0 would break its bound."""
-        constraint = self.constraint
-        if not isinstance(constraint, Comparison) or constraint._is_band:
-            return False
-        if not constraint._rate._denominator_has_decisions:
-            return False
-        return bool(constraint._region.violation(constraint._h_at_zero(standing.slot.shape)).any())
-
     def _review_silence(self, standing: Standing) -> bool:
         """Returns whether the model has stopped saying yes, though the constraint needs it to."""
-        steps = self.tallies.steps_without_a_yes
-        if not (steps and self._needs_a_yes(standing)):
+        constraint, steps = self.constraint, self.tallies.steps_without_a_yes
+        if not (steps and isinstance(constraint, Comparison)):
             return False
+        seen = (
+            f"for {steps} steps the model has made no positive decision, so the rate counts as 0."
+        )
         remedy = "Train for longer, or add a floor on Recall."
         if standing.controller.schedule is not None:
             remedy = "Leave rho at None, or add a floor on Recall."
-        self._warn(
-            "silent",
-            f"is not met: for {steps} steps the model has made no positive decision, so the rate "
-            "counts as 0.",
-            remedy,
-        )
-        return True
+        is_broken = constraint._region.violation(constraint._h_at_zero(standing.slot.shape)).any()
+        verdict = "is not met" if is_broken else "is met by a constant classifier"
+        self._warn("silent", f"{verdict}: {seen}", remedy)
+        return bool(is_broken)
 
     def _remedy(self, standing: Standing, now: _Review, clock: Clock) -> str:
         if "sorted" in self._given:

@@ -1,7 +1,7 @@
 """Calls the user's constraints, and checks that what comes back can be trained on."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -28,7 +28,7 @@ class Reader:
         self._connected: set[str] = set()
         self._spelt_right: set[tuple[str, ...]] = set()
         self._owned: set[str] = set()
-        self._sharded = False
+        self._sharded = self._has_trained = False
         self.input_checks = InputChecks(constraints)
         self._bounded = [c for c in constraints.values() if isinstance(c, Comparison)]
 
@@ -37,6 +37,9 @@ class Reader:
         for constraint in self._bounded:
             constraint._step = step
         measurements = measure(self.constraints, inputs, reads_faults=not trains)
+        if trains and not self._has_trained:
+            self._has_trained = True
+            self._check_bounds()
         if tuple(inputs) not in self._spelt_right:
             check_names(self.constraints, inputs)
             self._spelt_right.add(tuple(inputs))
@@ -96,6 +99,19 @@ class Reader:
                 self._check_path(name, measurement)
         if self._sharded:
             keep_gradients_sharded(trainable(self._base.param_groups))
+
+    def _check_bounds(self) -> None:
+        own = set(map(id, parameters(self._base.param_groups)))
+        for name, constraint in self.constraints.items():
+            if not (isinstance(constraint, Comparison) and constraint._is_trained):
+                continue
+            bound = cast(Tensor, constraint._value)
+            if not own & set(map(id, [bound, *graph.leaves(bound)])):
+                _checks.warn(
+                    f"The bound of constraint {name!r} requires a gradient, but is not in this "
+                    "optimizer, so it will not move unless another trains it. Add it to the "
+                    "parameters; or to keep it fixed, call .detach() on it."
+                )
 
     def _check_path(self, name: str, measurement: Measurement) -> None:
         params = trainable(self._base.param_groups)

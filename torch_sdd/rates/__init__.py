@@ -309,7 +309,7 @@ def _mean_terms(source: str, values: Any, inputs: Mapping[str, Any], shapes: Sha
     values = lift(values)
     shape = tuple(values.shape) or (1,)
     shape = shape[:-1] if shape[1:][-1:] == (1,) else shape
-    if len(shape) > 2 and shape[1] == 1 and (shape[0], *shape[2:]) in shapes.values():
+    if len(shape) > 3 and shape[1] == 1 and (shape[0], *shape[2:]) in shapes.values():
         shape = (shape[0], *shape[2:])  # An image's one channel.
     depth = max([1] + [len(other) for other in shapes.values() if other == shape[: len(other)]])
     frame = Frame(f"{source}'s result", shape[:depth], values.device)

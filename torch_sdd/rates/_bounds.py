@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -30,6 +30,11 @@ def checked(given: Any, check: Callable[[Any], float]) -> Value:
         return given
     if isinstance(given, Tensor) and given.numel() == 1:
         given = given.item()
+    elif hasattr(given, "keys") and list(given.keys()) != list(range(len(given))):
+        raise TypeError(
+            f"bound has the labels {list(given.keys())}, but bounds are matched by position. Give "
+            "a list, in the order in which the groups or classes were declared."
+        )
     elif hasattr(given, "tolist"):
         given = given.tolist()
     if not isinstance(given, list | tuple):
@@ -45,16 +50,74 @@ def checked(given: Any, check: Callable[[Any], float]) -> Value:
     return entries
 
 
-def unless_stale(given: Any) -> Any:
-    """`given`; or its value, if it was computed once from trainable tensors and cannot follow."""
-    if not is_trainable(given) or given.is_leaf or torch_private.is_view_of_a_leaf(given):
-        return given
-    _checks.warn(
-        "This bound was computed from trainable tensors, and keeps the value that it has now. To "
-        "train it, give a function that computes it anew, as in `<= (lambda step: t.exp())`. To "
-        "keep it fixed, call .detach() on it."
-    )
-    return given.detach()
+def to_keep(given: Any, can_train: bool) -> tuple[Any, Any]:
+    """`given`, in a form that has a new graph in each step, or none; and its first value."""
+    first = given(0) if callable(given) else given
+    if not is_trainable(first):
+        return given, first
+    if not can_train:
+        _checks.warn(
+            "The bound of a gap or a ratio is not trained, though this one requires a gradient. To "
+            "train a band, state rate.each(groups) <= high and rate.each(groups) >= low, and add "
+            "high - low to the loss. To keep it fixed, call .detach() on it."
+        )
+    elif first.is_leaf or (callable(given) and not _operations(first) & _operations(given(0))):
+        return given, first
+    elif not callable(given) and (view := _View.of(given)):
+        return view, first
+    else:
+        _checks.warn(
+            "This bound was computed from trainable tensors once, and so cannot follow them. To "
+            "train it, give a function that computes all of it anew, as in "
+            "`<= (lambda step: t.exp())`. To keep it fixed, call .detach() on it."
+        )
+    return _Detached(given) if callable(given) else given.detach(), first.detach()
+
+
+class _View(NamedTuple):
+    """A part of a trainable tensor, such as t[0]. The view itself would not survive `.to()`."""
+
+    base: Tensor
+    shape: tuple[int, ...]
+    stride: tuple[int, ...]
+    offset: int
+
+    @classmethod
+    def of(cls, view: Tensor) -> "_View | None":
+        base = torch_private.viewed_by(view)
+        if base is None or not base.is_leaf:
+            return None
+        offset = int(view.storage_offset() - base.storage_offset())
+        return cls(base, tuple(view.shape), view.stride(), offset)
+
+    def __call__(self, step: int) -> Tensor:
+        start = int(self.base.storage_offset()) + self.offset
+        return self.base.as_strided(self.shape, self.stride, start)
+
+    def __repr__(self) -> str:
+        return text(self(0))
+
+
+class _Detached(NamedTuple):
+    schedule: Callable[[int], Any]
+
+    def __call__(self, step: int) -> Any:
+        value = self.schedule(step)
+        return value.detach() if isinstance(value, Tensor) else value
+
+    def __repr__(self) -> str:
+        return text(self.schedule)
+
+
+def _operations(value: Tensor) -> set[Any]:
+    """The nodes of its graph, but for the leaves'."""
+    found, waiting = set(), [value.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node.next_functions and node not in found:
+            found.add(node)
+            waiting += [parent for parent, _ in node.next_functions]
+    return found
 
 
 def on_host(value: Value) -> Array | float:

@@ -69,7 +69,8 @@ class ClassifierRate(Rate):
             if kept is None:
                 kept = outputs.frame.column("mask", inputs["mask"])
                 kept = kept if outputs.scores.dim() == 1 else kept[:, None]
-            outputs = outputs._replace(scores=torch.where(kept.bool(), outputs.scores, 0.0))
+            outputs.frame.kept = kept.bool()
+            outputs = outputs._replace(scores=torch.where(outputs.frame.kept, outputs.scores, 0.0))
         return outputs
 
     def _truth(self, inputs: Mapping[str, Any], outputs: Predictions) -> Truth:
@@ -99,7 +100,7 @@ class ClassifierRate(Rate):
             return known, None
         frame, weight = outputs.frame, torch.ones_like(outputs.scores)
         if known is not None:
-            known = known.view(len(known), -1)
+            known = known if known.dim() == 2 else known[:, None]
             weight, known = weight * known, known.any(1)
         for name in ("mask", "sample_weight"):
             if (own := frame.by_label(name, inputs.get(name))) is not None:
@@ -146,6 +147,7 @@ class DecisionRate(ClassifierRate):
             smooth_denominator = None
         counted, weight = self._label_weights(inputs, outputs, known)
         if weight is not None:
+            weight = weight if numerator.dim() == 2 else weight[:, None]  # Several rates in one.
             numerator, smooth = numerator * weight, smooth * weight
             denominator = weight if denominator is None else denominator * weight
             smooth_denominator = None if smooth_denominator is None else smooth_denominator * weight

@@ -28,6 +28,7 @@ class Frame:
     outputs: tuple[int, ...] = ()  # The source's shape, if it has a dimension of classes or labels,
     axis: int = -1  # and which that is.
     has_labels: bool = False
+    kept: Tensor | None = None  # False where a mask leaves a score out, whatever its target is.
     # Rows that have no meaning, and may not be counted; with what to say if they are.
     undefined: list[tuple[Tensor, str]] = field(default_factory=list)
 
@@ -179,6 +180,8 @@ def binary_targets(given: Any, frame: Frame) -> tuple[Tensor, Tensor | None]:
     if column.dtype == torch.bool:
         return column, None
     column = column if column.is_floating_point() else column.float()
+    if frame.kept is not None:
+        column = column.masked_fill(~frame.kept, IGNORED)
     counted = column != IGNORED
     invalid = counted & ~(column.abs() <= 1)
 
@@ -206,6 +209,8 @@ def classes(name: str, given: Any, frame: Frame, count: int) -> Tensor:
         return _best_classes(name, tensor.reshape(-1, count).float(), frame)
     column = frame.column(name, tensor)
     labels = _whole(column, nan=-2)
+    if frame.kept is not None:
+        labels = labels.masked_fill(~frame.kept.reshape(-1), IGNORED)
     invalid = (labels.clamp(0, count - 1) != labels) & (labels != IGNORED)
 
     def describe() -> str:

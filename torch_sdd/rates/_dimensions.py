@@ -41,15 +41,12 @@ def declared_axis(source: str, shape: Shape, count: int, what: str) -> int:
 
 def is_one_channel(shape: Shape, others: Shapes, pick: bool) -> bool:
     """Whether this is a yes or no for each position of an image, as (N, 1, H, W) is."""
-    if len(shape) < 3 or shape[1] != 1:
+    if len(shape) < 3 or shape[1] != 1 or shape[-1] == 2:
         return False
     is_matched = any(core(other) == core(shape) for other in others.values())
-    if len(shape) == 3:  # It is also the shape of classes, for sequences of one position.
-        return is_matched and not pick and shape[-1] > 2
-    ends_in_classes = shape[-1] == 2 or any(
-        len(other) > 1 and core(other) == core(shape[:-1]) for other in others.values()
-    )
-    return is_matched or not ends_in_classes
+    if len(core(shape[2:])) < 2:  # It is also the shape of classes, at a single position.
+        return is_matched and not pick
+    return is_matched or all(core(other) != core(shape[:-1]) for other in others.values())
 
 
 def has_class_channels(shape: Shape, others: Shapes) -> bool:

@@ -230,7 +230,9 @@ class Comparison(Constraint):
 
     @bound.setter
     def bound(self, bound: Bound) -> None:
-        first = self._checked(bound(0) if callable(bound) else bounds.unless_stale(bound))
+        bound, first = bounds.to_keep(bound, can_train=not self._is_band)
+        first = self._checked(first)
+        self._is_trained = bounds.is_trainable(first)
         if not isinstance(first, float) and self._shape is not None:
             try:
                 self._aligned(bounds.on_host(first), self._shape)
@@ -387,12 +389,6 @@ class Comparison(Constraint):
         return fixed._replace(smooth=smooth, smooth_denominator=smooth_denominator)
 
     def _checked(self, bound: Any) -> Value:
-        if self._is_band and bounds.is_trainable(bound):
-            raise TypeError(
-                f"{self._rate!r} cannot train its bound. To keep it fixed, call .detach() on it. "
-                "To train a band, state rate.each(groups) <= high and rate.each(groups) >= low, "
-                "with two trainable tensors, and add high - low to the loss."
-            )
         return bounds.checked(bound, self._checked_number)
 
     def _checked_number(self, bound: Any) -> float:

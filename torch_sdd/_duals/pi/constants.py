@@ -92,6 +92,7 @@ class Constants(NamedTuple):
     scarce_scale: float = 0.5  # F, in balancing forces.
     scarce_step: float = 0.5  # The most that one batch changes λ by, in F + |λ|.
     scarce_blend: float = 0.25  # The weight of a new probe against the earlier ones.
+    band_force: float = 6.0  # The largest λ in a gap or a ratio, in F.
     appeal_fall: float = 0.25  # How fast the appeal falls, beside how fast it grows.
 
 

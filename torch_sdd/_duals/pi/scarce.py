@@ -10,6 +10,8 @@ further. And once the model has stopped saying yes, no reading takes the force b
                 no proportional term. F is a share of the force that balances the loss.
     warm-up     g rises from 0. A new model says yes to half the rows, which the loss mends by
                 itself, and a force from that time would take thousands of readings to undo.
+    ceiling     In a gap, λ is at most a few F. It pushes one group's negatives up, and beyond that
+                would outweigh the loss on them and flatten all the logits.
     silence     If the model long says no to every row, λ fades. Where 0/0 breaks the bound, a
                 second force, the appeal, pushes N up until it says yes again.
 """
@@ -104,8 +106,13 @@ class Law:
         share = ratio(self.reading.weight, denominator := self._denominator())
         # Whether or not this batch has a decision, its mean over batches is the pooled ratio's h.
         h = centre + clipped(share * (self.reading.value - centre), -most, most)
-        multiplier = self.reading.region.force(own.multiplier + gain * h, gain, history.is_current)
-        multiplier = np.where(is_silent, own.multiplier * (1 - 1 / self.warm_up), multiplier)
+        multiplier = self.reading.region.force(own.multiplier + gain * h, gain, history.count > 0)
+        is_fading = is_silent
+        if self.is_band:  # Its forces add up to 0, and so shrink together.
+            is_fading, largest = is_silent.any(), abs(multiplier).max()
+            if largest > tuned.band_force * least > 0:
+                multiplier = multiplier * (tuned.band_force * least / largest)
+        multiplier = np.where(is_fading, own.multiplier * (1 - 1 / self.warm_up), multiplier)
 
         appeal = self._appeal(own.appeal, least, is_silent)
         if appeal.any():

@@ -133,6 +133,8 @@ def describe(estimate: Estimate, component: int) -> str:
 def schedule_of(constraint: Constraint) -> str:
     if not isinstance(constraint, Comparison) or not callable(constraint.bound):
         return ""
+    if constraint._is_trained:
+        return ""
     return (
         f"Its bound follows a schedule, and is taken at step {constraint._step}, where it is "
         f"{bounds.text(constraint._value)}."

@@ -137,7 +137,9 @@ class Sums:
         groups = bins[kept] - 1
 
         def columns(tensor: Tensor | None) -> Array:
-            return 1.0 if tensor is None else in_float64(tensor).reshape(len(bins), -1)[kept]
+            if tensor is None:
+                return 1.0
+            return in_float64(tensor).reshape(len(bins), math.prod(tensor.shape[1:]))[kept]
 
         weight, numerator = columns(terms.weight), columns(terms.numerator)
         # The groups are the last dimension of the components.
