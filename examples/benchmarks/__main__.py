@@ -22,6 +22,7 @@ from examples.benchmarks import (
     report,
     stages,
     store,
+    tail,
     variants,
 )
 from examples.benchmarks.peers import peer_results
@@ -56,6 +57,7 @@ PARTS |= {
         "rare-others": rare.other_rates,
         "auc": needs.auc_gap,
         "experts": experts.compare,
+        "tail": tail.compare,
         "every-row": every_row.compare,
         "coverage": coverage.simulate,
         "limits": limits.simulate,

@@ -1,0 +1,54 @@
+"""The largest stake whose worst 5% of lognormal losses average 2.5, from batches of 20."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+import torch_sdd as sdd
+from torch_sdd import rates
+
+CEILING, SHARE, ROWS, BATCH, RATE = 2.5, 0.05, 50_000, 20, 0.003
+
+
+def tail_over_ceiling(spread: float, steps: int, seed: int, is_a_mean: bool) -> float:
+    """Under Rockafellar and Uryasev's form, or else under each batch's own tail."""
+    torch.set_num_threads(1)
+    torch.manual_seed(seed)
+    shocks = (spread * torch.randn(ROWS)).exp()
+    stake, t = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
+
+    def of_the_batch(losses: Tensor) -> Tensor:
+        return losses.topk(round(SHARE * len(losses))).values.mean() - CEILING
+
+    as_a_mean = rates.Mean(lambda losses: t + (losses - t).relu() / SHARE) <= CEILING
+    constraints = {"tail": as_a_mean if is_a_mean else sdd.Inequality(of_the_batch)}
+    adam = torch.optim.Adam([stake, t], lr=RATE)
+    opt = sdd.ConstrainedOptimizer(adam, constraints, total_steps=steps)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, steps)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=sdd.ConstraintWarning)
+        for batch in torch.randint(ROWS, (steps, BATCH)):
+            opt.zero_grad()
+            opt.augment(-stake, losses=stake * shocks[batch]).backward()
+            opt.step()
+            schedule.step()
+    return 1 + of_the_batch(stake.detach() * shocks).item() / CEILING
+
+
+def compare(quick: bool) -> dict[str, dict[str, float]]:
+    cases = {
+        "exp(z/2), 5,000 steps": (0.5, 5000, True),
+        "exp(z), 5,000 steps": (1.0, 5000, True),
+        "exp(z), 20,000 steps": (1.0, 20_000, True),
+        "exp(z), 5,000 steps, each batch's own tail": (1.0, 5000, False),
+    }
+    found = {}
+    for name, (spread, steps, is_a_mean) in cases.items():
+        ends = [
+            tail_over_ceiling(spread, 3 if quick else steps, seed, is_a_mean)
+            for seed in range(1 if quick else 5)
+        ]
+        near = sum(abs(end - 1) <= 0.03 for end in ends)
+        found[name] = {"least": min(ends), "most": max(ends), "seeds within 3%": near}
+    return found
