@@ -46,7 +46,10 @@ def sample(dataset: Any, most: int) -> Any:
     if len(dataset) <= most:
         return dataset
     order = torch.randperm(len(dataset), generator=torch.Generator().manual_seed(0), device="cpu")
-    rows = sorted(order[:most].tolist())
+    return subset(dataset, sorted(order[:most].tolist()))
+
+
+def subset(dataset: Any, rows: list[int]) -> Any:
     return dataset.select(rows) if hasattr(dataset, "select") else Subset(dataset, rows)
 
 

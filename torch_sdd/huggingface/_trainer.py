@@ -1,8 +1,9 @@
 """Trainer's contract, wired to the parts that do the work."""
 
 import math
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from copy import deepcopy
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +29,10 @@ from torch_sdd.huggingface import _scaling as scaling
 from torch_sdd.huggingface._columns import COLUMNS, ColumnCollator
 from torch_sdd.huggingface._dropout import Dropout
 from torch_sdd.huggingface._inputs import InputMaker, Wanted
+from torch_sdd.huggingface._landing import Landing
 from torch_sdd.huggingface._reference import GivenReference, StartingModel
+from torch_sdd.huggingface._sample import Sample
+from torch_sdd.huggingface._survey import Readers, Survey
 from torch_sdd.huggingface._watch import TrainingPass
 
 if TYPE_CHECKING:
@@ -54,6 +58,9 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
         rho: As for `ConstrainedOptimizer`.
         keep_dropout: Whether the loss keeps its dropout while a constraint on the model's outputs
             binds. A step with dropout takes one more forward pass, to read the constraints.
+        land: Whether a run ends by reading the constraints on a sample of the training rows, and
+            moving the weights onto any bound that it has missed. With a given `rho`, FSDP or
+            DeepSpeed it never does.
 
     Attributes:
         constrained_optimizer: The `ConstrainedOptimizer` of the latest run; None before the first.
@@ -74,6 +81,7 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
         reference_model: nn.Module | None = None,
         rho: float | Callable[[int], float] | None = None,
         keep_dropout: bool = False,
+        land: bool = True,
         **kwargs: Any,
     ) -> None:
         self._constraints, self._rho = declare(constraints), rho
@@ -95,6 +103,12 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
             settings.dispatch_batches = False  # Accelerate cannot send text from rank to rank.
         self._check_dataset(self.train_dataset, "train_dataset")
         self._check_dataset(self.eval_dataset, "eval_dataset")
+        is_automatic = rho is None and all(c.rho is None for c in self._constraints.values())
+        is_sharded = self.is_fsdp_enabled or self.is_deepspeed_enabled
+        if land and self._constraints and is_automatic and not is_sharded:
+            # A subclass's `log` may use up figures that belong to the last step's record.
+            landing = Landing(self._finisher, self._survey, partial(Trainer.log, self))
+            self.callback_handler.callbacks.insert(0, landing)
 
     def audit(
         self,
@@ -294,6 +308,31 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
 
         return inputs
 
+    def _loss(self, batch: Any) -> Tensor:
+        """The training loss, with no constraint's term."""
+        _, items = self.get_batch_samples(iter([batch]), 1, self.args.device)
+        with self.compute_loss_context_manager():
+            inputs = self._prepare_inputs(batch)
+            return self.compute_loss(self.model, inputs, num_items_in_batch=items)
+
+    @contextmanager
+    def _survey(self) -> Iterator[Survey]:
+        """Of the training rows, at the end of a run."""
+        if self.train_dataset is None:
+            raise ValueError("There is no train_dataset to read.")
+        optimizer, size = self._finisher(), self.args.per_device_train_batch_size
+        trained_on = self.state.global_step * self.get_total_train_batch_size(self.args)
+        sample = Sample(self.train_dataset, trained_on, optimizer._lagrangian.ranks)
+        readers = Readers(partial(self._batches, batch_size=size), self._reader(), self._loss)
+        survey = Survey(optimizer, sample, readers)
+        with ExitStack() as stack:
+            if (figures := getattr(self, "_metrics", None)) is not None:
+                swap(stack, self, _metrics=deepcopy(figures))  # TRL's loss adds to its next log.
+            stack.enter_context(deployed.eval_mode(self.model))
+            stack.enter_context(deployed.checkpointing_in_eval_mode(self.model))
+            stack.enter_context(survey.open())
+            yield survey
+
     def _finisher(self) -> ConstrainedOptimizer:
         """Before any training, an optimizer that will never step."""
         if self.constrained_optimizer is not None:
@@ -310,15 +349,25 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
         return collator, list(dict.fromkeys([*self._signature_columns, *wanted.columns]))
 
     def _loader(self, dataset: Any, argument: str, batch_size: int, cluster: str | None) -> Any:
-        """Trainer's loader for predictions, which here drops no row."""
+        """For a data set that the user has passed as `argument`."""
         dataset = self._dataset(dataset, argument)
+        with self._reading(batch_size, cluster):
+            self._check_dataset(dataset, argument)
+            return self.get_test_dataloader(dataset)
+
+    def _batches(self, training_rows: Any, batch_size: int) -> Any:
+        with self._reading(batch_size, None):
+            return self.get_test_dataloader(training_rows)
+
+    @contextmanager
+    def _reading(self, batch_size: int, cluster: str | None) -> Iterator[None]:
+        """Meanwhile Trainer's loader for predictions keeps the columns, and drops no row."""
         collator, columns = self._keeping(Wanted(self._constraints, cluster))
         with ExitStack() as stack:
             swap(stack, self, data_collator=collator, _signature_columns=columns)
             swap(stack, self.args, per_device_eval_batch_size=batch_size)
             swap(stack, self.args, dataloader_drop_last=False)
-            self._check_dataset(dataset, argument)
-            return self.get_test_dataloader(dataset)
+            yield
 
     def _dataset(self, given: Any, argument: str) -> Any:
         if given is None or isinstance(given, str):
