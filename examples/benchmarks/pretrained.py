@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from functools import cache, partial
 from itertools import accumulate, pairwise
 from pydoc_data.topics import topics
-from statistics import median
+from statistics import mean, median
 from tempfile import gettempdir
 from typing import Any
 
@@ -64,6 +64,18 @@ def _reviews(count: int, noise: float, seed: int) -> Rows:
         text = " ".join(draw.choice(slot.split()) for slot in slots)
         rows.append({"input_ids": tokenizer(text).input_ids, "label": int(label), "site": site})
     return rows
+
+
+@cache
+def _capitals() -> Rows:
+    """The same pages in windows of 12 lower-case tokens. Each is labelled 1 if it had a capital."""
+    paragraphs = dict.fromkeys("\n\n".join(topics.values()).split("\n\n"))  # Some pages repeat.
+    text = " ".join(" ".join(paragraphs).split())
+    tokenizer = transformers.AutoTokenizer.from_pretrained(TINY_BERT)
+    tokens = tokenizer(text, add_special_tokens=False, return_offsets_mapping=True)
+    ids, labels = tokens.input_ids, [int(text[at].isupper()) for at, _ in tokens.offset_mapping]
+    starts = range(0, len(ids) - 12, 12)
+    return [{"input_ids": ids[k : k + 12], "labels": labels[k : k + 12]} for k in starts]
 
 
 def _gap(bound: float) -> dict[str, Any]:
@@ -166,7 +178,7 @@ def _gain_and_kl(model: nn.Module) -> tuple[float, float]:
 
 def budgets() -> Iterator[list[object]]:
     """Two fixed weights are run for each budget, and their gain is read off at our KL."""
-    yield ["budget", "KL", "gain", "fixed weights: KL, gain", "share of their gain"]
+    yield ["budget", "KL", "gain", "fixed weights: KL, gain", "share of their gain", "landing"]
     for budget in (0.05, 0.2):
         run = _manual(), 120, 4, 2e-3
         constraints = {"kl": rates.KL() <= budget}
@@ -183,28 +195,81 @@ def budgets() -> Iterator[list[object]]:
         share = math.log(kl / first_kl) / math.log(second_kl / first_kl)
         theirs = first_gain + share * (second_gain - first_gain)
         runs = "; ".join(f"{w:.2f}: {k:.4f}, {g:.3f}" for w, g, k in points)
-        yield [budget, f"{kl:.4f}", f"{gain:.3f}", runs, f"{gain / theirs:.1%}"]
+        landing = f"{_landing_cost(ours):.0%} of the training's time"
+        yield [budget, f"{kl:.4f}", f"{gain:.3f}", runs, f"{gain / theirs:.1%}", landing]
+
+
+def _value(trainer: ConstrainedTrainer, rows: Rows) -> float:
+    return trainer.audit(rows).table()[0]["value"]
+
+
+def _landing_cost(trainer: Any) -> float:
+    """The last step's time, which includes the landing, over that of all the others."""
+    *steps, last = trainer.seconds
+    return last / sum(steps)
+
+
+def _without_and_with_landing(
+    make: Callable[[int], nn.Module],
+    rows_of: Callable[[int], tuple[Rows, Rows]],
+    seeds: int,
+    constraints: Callable[[], dict[str, Any]],
+) -> Iterator[list[object]]:
+    """Runs of 300 steps of 32 rows. `rows_of` gives a seed's training rows and held-out rows."""
+    for land in (False, True):
+        values, held_out_values, accuracies, costs = [], [], [], []
+        for seed in range(seeds):
+            (rows, held_out), model = rows_of(seed), make(seed)
+            model.get_input_embeddings().requires_grad_(False)
+            run = model, rows, 300, 32, 2e-4, seed
+            trainer = _trained(ConstrainedTrainer, *run, constraints=constraints(), land=land)
+            trainer.args.per_device_eval_batch_size = 500
+            logits, labels, _ = trainer.predict(held_out)
+            values.append(f"{_value(trainer, rows):.3f}")
+            held_out_values.append(f"{_value(trainer, held_out):.3f}")
+            accuracies.append((logits.argmax(-1) == labels)[labels >= 0].mean())
+            costs.append(_landing_cost(trainer))
+        cost = f"{median(costs):.0%}, {max(costs):.0%}" if land else ""
+        yield [land, " ".join(values), " ".join(held_out_values), f"{mean(accuracies):.1%}", cost]
+
+
+_LANDING_COLUMNS = [
+    "land",
+    "on the training rows, by seed",
+    "held out",
+    "mean accuracy, held out",
+    "landing's time over training's: median, most",
+]
 
 
 def gaps() -> Iterator[list[object]]:
     """A bound of 0.3, with the model's own dropout. The word embeddings are frozen."""
-    yield ["noise", "gap on the training rows, by seed", "median accuracy", "largest, restored"]
+
+    def rows_of(noise: float, seed: int) -> tuple[Rows, Rows]:
+        return _reviews(2000, noise, seed), _reviews(4000, noise, 100 + seed)
+
+    yield ["noise", *_LANDING_COLUMNS]
     for noise, seeds in ((0.25, 3), (0.1, 3), (0.02, 6)):
-        found, accuracies, restored = [], [], []
-        for seed in range(seeds):
-            rows, model = _reviews(2000, noise, seed), _classifier(TINY_BERT, seed)
-            model.get_input_embeddings().requires_grad_(False)
-            trainer = _trained(
-                ConstrainedTrainer, model, rows, 300, 32, 2e-4, seed, constraints=_gap(0.3)
-            )
-            trainer.args.per_device_eval_batch_size = 500
-            logits, labels, _ = trainer.predict(rows)
-            found.append(f"{trainer.audit(rows).table()[0]['value']:.3f}")
-            accuracies.append((logits.argmax(1) == labels).mean())
-            trainer.args.per_device_train_batch_size = 500
-            trainer.restore_feasibility(tol=0)
-            restored.append(trainer.audit(rows).table()[0]["value"])
-        yield [noise, " ".join(found), f"{median(accuracies):.1%}", f"{max(restored):.3f}"]
+        task = partial(_classifier, TINY_BERT), partial(rows_of, noise), seeds, partial(_gap, 0.3)
+        for line in _without_and_with_landing(*task):
+            yield [noise, *line]
+
+
+def floors() -> Iterator[list[object]]:
+    """A tagger finds the words that had capitals, with a recall of at least 0.9."""
+
+    def tagger(seed: int) -> nn.Module:
+        torch.manual_seed(seed)
+        return transformers.AutoModelForTokenClassification.from_pretrained(TINY_BERT)
+
+    def rows_of(seed: int) -> tuple[Rows, Rows]:
+        rows = random.Random(seed).sample(_capitals(), len(_capitals()))
+        return rows[1000:], rows[:1000]
+
+    yield _LANDING_COLUMNS
+    yield from _without_and_with_landing(
+        tagger, rows_of, 6, lambda: {"recall": rates.Recall() >= 0.9}
+    )
 
 
 def _peak_bytes(run: Callable[[], Any]) -> int:
@@ -226,7 +291,7 @@ def cost() -> Iterator[list[object]]:
     model = _lora(**NO_DROPOUT)
     runs = {
         "fixed weight": (_with_fixed_weight(1.0), {}),
-        "ours": (ConstrainedTrainer, {"constraints": {"kl": rates.KL() <= 1e-4}}),
+        "ours": (ConstrainedTrainer, {"constraints": {"kl": rates.KL() <= 1e-4}, "land": False}),
     }
 
     def run(name: str, steps: int) -> Any:
@@ -267,7 +332,7 @@ def restoration(count: int = 2000) -> Iterator[list[object]]:
     model = _classifier(DISTILBERT, dropout=0.0, attention_dropout=0.0, seq_classif_dropout=0.0)
     trainer = _trained(ConstrainedTrainer, model, rows, 20, 32, 5e-5, constraints=constraints)
     trainer.args.per_device_eval_batch_size = 100
-    before = trainer.audit(rows).table()[0]["value"]
+    before = _value(trainer, rows)
     constraints["gap"].bound = before - 0.1
     start = time.thread_time()
     with _resident_memory() as readings:
@@ -290,7 +355,7 @@ def memory() -> Iterator[list[object]]:
     return restoration(192)
 
 
-PARTS = {part.__name__: part for part in (budgets, gaps, cost, restoration, memory)}
+PARTS = {part.__name__: part for part in (budgets, gaps, floors, cost, restoration, memory)}
 
 
 def main() -> None:

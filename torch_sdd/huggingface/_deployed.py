@@ -15,8 +15,6 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 from transformers import GradientCheckpointingLayer
 
-from torch_sdd._finish.audit import modes
-
 
 def random_state(device: torch.device) -> list[Tensor]:
     """Dropout of any kind changes it, whether it is a module or a kernel's argument."""
@@ -31,10 +29,15 @@ def uses_batch_statistics(module: nn.Module) -> bool:
 
 @contextmanager
 def eval_mode(model: nn.Module) -> Iterator[None]:
-    """As an audit sets it."""
-    with ExitStack() as stack:
-        modes.deploy(stack, model, for_gradients=torch.is_grad_enabled())
+    """As Trainer sets it, for the whole model."""
+    was_training = model.training
+    if was_training:
+        model.eval()
+    try:
         yield
+    finally:
+        if was_training:
+            model.train()
 
 
 @contextmanager

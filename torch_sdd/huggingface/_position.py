@@ -32,7 +32,7 @@ class Position:
         value: The same in the units of the bound.
         tol: The violation that counts as met.
         room: The size of the bound; 0 if it shows none.
-        below: How much lower h may be on all the training rows, as one standard error.
+        below: How much lower h may be on all the training rows.
         above: How much higher.
         doubt: Why these rows cannot show it to be met; "" if they can.
         has_pushed: Whether training gave it any force.
@@ -49,18 +49,19 @@ class Position:
     is_equality: bool
 
     @classmethod
-    def of(cls, estimate: Estimate, share_unread: float, has_pushed: bool) -> "Position":
+    def of(cls, estimate: Estimate, error_scale: float, has_pushed: bool) -> "Position":
+        """`error_scale` multiplies the standard errors. It is 0 if every row was read."""
         constraint, h = estimate.constraint, estimate.value
         room, tol = constraint._room(), constraint.tol or 0.0
         if estimate.basis == "share" and room < 1:
             room = min(room, 1 - room)  # A recall of 0.9 is a miss rate of 0.1.
         if is_equality(constraint) and not tol:
             tol = _NEAR * room or max(h, 1e-6)  # With nothing to go by, it is to get no worse.
-        below, above = (error * math.sqrt(share_unread) for error in _errors(estimate))
+        below, above = (error * error_scale for error in _errors(estimate))
         doubt = estimate.doubt
         if constraint.size is None and (missing := findings.without_rows(estimate)):
             doubt = f"No row bears on {missing}."
-        elif share_unread and has_pushed and estimate.basis in ("every row", "own rows"):
+        elif error_scale and has_pushed and estimate.basis in ("every row", "own rows"):
             doubt = "It is about each row, and the others were not read."
         value = summary_of(estimate, findings.finding_of(estimate, None), None).value
         return cls(h, value, tol, room, below, above, doubt, has_pushed, is_equality(constraint))
@@ -72,7 +73,8 @@ class Position:
 
     @property
     def is_outside(self) -> bool:
-        return self.h - self.below > self.tol
+        """At all, if h is exact. A sample is only large enough to tell what is near the bound."""
+        return self.h - self.tol > (max(self.below, _NEAR * self.room) if self.below else 0.0)
 
     @property
     def may_be_outside(self) -> bool:

@@ -11,14 +11,15 @@ from torch_sdd.huggingface import _datasets as datasets
 _ENOUGH = 2_500  # A share of so many rows has a standard error of at most 0.01.
 _MOST = 20_000
 _LONG_RUN = 50  # Beyond `_ENOUGH`, it takes one row for so many that were trained on.
-_THINNING = 10  # Of a stream's first rows, one in so many is kept.
+_DRAWS = 2  # So many samples have no row in common, if there are enough.
+_THINNING = 5  # Of a stream's first rows, one in so many is kept.
 
 
 class Sample:
     """The same rows on every rank and in every run.
 
     Attributes:
-        size: How many rows it has.
+        size: The most rows that may be read at once.
     """
 
     def __init__(self, dataset: Any, trained_on: int, ranks: Ranks) -> None:
@@ -27,14 +28,19 @@ class Sample:
         if datasets.is_indexed(dataset):
             self._rows, total = dataset, len(dataset)
         else:
-            self._rows, total = _from_stream(dataset, most)
+            self._rows, total = _from_stream(dataset, _DRAWS * most)
         # Ranks that read streams of their own must still decide alike.
         self.size = min(ranks.gather(min(most, len(self._rows))))
         self._total = max(ranks.gather(total))
-        self._order = random.Random(0).sample(range(len(self._rows)), self.size)
+        pool = range(len(self._rows))
+        self._order = random.Random(0).sample(pool, min(_DRAWS * self.size, len(pool)))
 
     def rows(self, start: int, stop: int) -> Any:
         return datasets.subset(self._rows, sorted(self._order[start:stop]))
+
+    def skip(self, count: int) -> None:
+        """Put the first `count` rows last."""
+        self._order = self._order[count:] + self._order[:count]
 
     def share_unread(self, count: int) -> float:
         """The share of all the training rows that `count` of them leave out."""

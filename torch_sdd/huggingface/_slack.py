@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_sdd._finish.audit.evaluator import Unreadable
 from torch_sdd._finish.restore.scaled import ScaledBlocks
-from torch_sdd.huggingface._survey import Positions, Survey, TooManyPasses
+from torch_sdd.huggingface._survey import Positions, Survey
 
 _TRIALS = 8
 _FIRST_FALL = 0.01  # The share of the loss that the first trial is to save.
@@ -22,39 +22,38 @@ class _Trial(NamedTuple):
     loss: float  # Infinite beyond a bound, where it is not read.
 
 
-def spend(survey: Survey, start: Positions) -> tuple[Positions, float] | None:
-    """The positions after the step, and its length. None if the weights are as they were.
+def spend(survey: Survey) -> bool:
+    """Returns whether the weights have moved.
 
     The step is kept only if it leaves every constraint met, and lowers the loss on rows that had
     no say in its direction.
     """
-    weights, loss = survey.weights(), survey.loss()
+    weights, start = survey.weights(), _Trial(0.0, survey.positions, survey.loss())
     origin = weights.read()
     with ExitStack() as undo:
         undo.callback(weights.write, origin)
-        end = _search(survey, weights, origin, _Trial(0.0, start, loss))
-        positions = end.positions
-        if not end.length:
-            return None
-        if any(_is_worse(positions, start)):  # Those that were at their bounds already.
-            try:
-                if not survey.restore(positions):
-                    return None
-            except TooManyPasses:
-                return None
-            positions = survey.read()
-            if any(_is_worse(positions, start)) or not survey.loss() < loss:
-                return None
-        held_back = [name for name, position in start.items() if position.is_held_back]
-        if not any(positions[name].h > (1 - _LEAST_SPENT) * start[name].h for name in held_back):
-            return None
+        undo.callback(setattr, survey, "positions", start.positions)
+        end = _search(survey, weights, origin, start)
+        survey.positions = end.positions
+        if not _has_spent(start.positions, end.positions):
+            return False
+        if _is_worse(start.positions, end.positions):  # For one that was at its bound already.
+            if survey.restore() or _is_worse(start.positions, survey.read()):
+                return False
+            if not (_has_spent(start.positions, survey.positions) and survey.loss() < start.loss):
+                return False
         undo.pop_all()
-    return positions, weights.distance(weights.read(), origin)
+    return True
 
 
-def _is_worse(positions: Positions, start: Positions) -> list[bool]:
-    """For each constraint, whether it is outside, and further than it was."""
-    return [now.h > max(start[name].tol, start[name].h) for name, now in positions.items()]
+def _has_spent(start: Positions, end: Positions) -> bool:
+    held_back = [name for name, position in start.items() if position.is_held_back]
+    return any(end[name].h > (1 - _LEAST_SPENT) * start[name].h for name in held_back)
+
+
+def _is_worse(start: Positions, end: Positions) -> bool:
+    """Whether any constraint is outside, and further than it was."""
+    return any(end[name].h > max(before.tol, before.h) for name, before in start.items())
 
 
 def _search(survey: Survey, weights: ScaledBlocks, origin: Tensor, start: _Trial) -> _Trial:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_sdd._compat.hooks import own_global_hooks
 from torch_sdd._finish.audit.evaluator import Evaluator
 from torch_sdd._finish.audit.loop import Batch, BatchLoop
-from torch_sdd._finish.restore.result import Restoration
 from torch_sdd._finish.restore.run import attempt
 from torch_sdd._finish.restore.scaled import ScaledBlocks
 from torch_sdd._optimizer import ConstrainedOptimizer
@@ -19,8 +18,11 @@ from torch_sdd._rollback import swap
 from torch_sdd.huggingface._position import Position, is_equality
 from torch_sdd.huggingface._sample import Sample
 
-_FIRST_ROWS = 128
+_FIRST_ROWS = 64
 _MOST_PASSES = 60  # Restoration takes about ten, and hundreds to give up on a bound out of reach.
+_AGAIN = (
+    2.0  # After one move has fitted a sample's error, a second needs so many of the next one's.
+)
 
 Positions = dict[str, Position]
 
@@ -33,8 +35,8 @@ class Readers(NamedTuple):
     loss: Callable[[Any], Tensor]
 
 
-class TooManyPasses(RuntimeError):
-    """Restoration has been stopped, and has put the weights back."""
+class _TooManyPasses(RuntimeError):
+    """It stops a restoration, which puts the weights back."""
 
 
 class Survey:
@@ -42,69 +44,84 @@ class Survey:
 
     Attributes:
         count: How many of the sample's rows it reads.
+        positions: The constraints at the latest reading.
     """
 
-    def __init__(self, optimizer: ConstrainedOptimizer, sample: Sample, readers: Readers) -> None:
+    def __init__(
+        self, optimizer: ConstrainedOptimizer, sample: Sample, readers: Readers, progress: bool
+    ) -> None:
         self._optimizer, self._sample, self._readers = optimizer, sample, readers
-        self._lagrangian = optimizer._lagrangian
+        self._lagrangian, self._progress = optimizer._lagrangian, progress
         self._pushed = {
             name
             for name, standing in self._lagrangian.standings().items()
             if standing.state.components.price.any()  # The force's long average.
         }
-        self._take(_FIRST_ROWS)
+        self._errors_allowed = 1.0
+        self.positions: Positions = {}
 
     @contextmanager
     def open(self) -> Iterator[None]:
+        """It begins by taking as many rows as it needs to place each constraint, or all it may."""
         with (
             own_global_hooks(),
             self._lagrangian.reader.input_checks.pooled(),
             self._optimizer._averaging.deployed(),
             torch.no_grad(),
         ):
+            self._read_first(_FIRST_ROWS)
+            while self.count < self._sample.size:
+                factor = max(position.rows_wanted for position in self.positions.values())
+                if factor <= 1:
+                    break
+                self._read_first(max(factor, 2) * self.count)
             yield
-
-    def read_enough(self) -> Positions:
-        """Take as many rows from now on as it needs to place each constraint, or all there are."""
-        while True:
-            positions = self.read()
-            factor = max(position.rows_wanted for position in positions.values())
-            if factor <= 1 or self.count == self._sample.size:
-                return positions
-            self._take(max(factor, 2) * self.count)
 
     def read(self) -> Positions:
         lagrangian, unread = self._lagrangian, self._sample.share_unread(self.count)
-        constraints = lagrangian.constraints
+        constraints, scale = lagrangian.constraints, self._errors_allowed * math.sqrt(unread)
         loop = BatchLoop(constraints, self._readers.inputs, self._loader, lagrangian.ranks)
         with ExitStack() as stack:
-            estimates = Evaluator(constraints, lagrangian.measure, loop, stack)(limits=unread > 0)
-            return {n: Position.of(e, unread, n in self._pushed) for n, e in estimates.items()}
+            found = Evaluator(constraints, lagrangian.measure, loop, stack)(limits=unread > 0)
+            self.positions = {n: Position.of(e, scale, n in self._pushed) for n, e in found.items()}
+        return self.positions
 
-    def restore(self, positions: Positions) -> Restoration:
-        """Move inside every bound on these rows, or change nothing."""
+    def read_other_rows(self) -> None:
+        """A restoration may have fitted its own rows and no others."""
+        self._sample.skip(self.count)
+        self._errors_allowed = _AGAIN
+        self._read_first(self.count)
+
+    def restore(self) -> str:
+        """Move inside every bound on these rows, and return ""; or change nothing, and say why."""
         lagrangian, left = self._lagrangian, _MOST_PASSES * len(self._loader)
 
         def inputs(batch: Any) -> Mapping[str, Any]:
             nonlocal left
             left -= 1
             if left < 0:
-                raise TooManyPasses(f"{_MOST_PASSES} passes found no weights inside the bounds.")
+                raise _TooManyPasses
             return self._readers.inputs(batch)
 
-        with ExitStack() as stack:
+        with ExitStack() as stack, suppress(_TooManyPasses):
             for name, constraint in lagrangian.constraints.items():
                 if is_equality(constraint):
-                    swap(stack, constraint, tol=positions[name].tol)
-            return attempt(
+                    swap(stack, constraint, tol=self.positions[name].tol)
+            done = attempt(
                 lagrangian.constraints,
                 lagrangian.sweep,
                 lagrangian.passes,
                 inputs,
                 0.0,
                 loader=self._loader,
+                progress=self._progress,
                 read=lagrangian.measure,
             )
+            return "" if done else f"Restoration failed. {done.message}"
+        return (
+            f"{_MOST_PASSES} passes over them found no weights inside the bounds. Train for "
+            "longer, or loosen the bound."
+        )
 
     def weights(self) -> ScaledBlocks:
         sweep = self._lagrangian.sweep
@@ -131,9 +148,10 @@ class Survey:
         rows = self._each_loss(0, self.count // 2, use, grad=True)
         return self._lagrangian.ranks.sum(total).div_(rows)
 
-    def _take(self, count: float) -> None:
+    def _read_first(self, count: float) -> None:
         self.count = math.ceil(min(count, self._sample.size))
         self._loader = self._readers.loader(self._sample.rows(0, self.count))
+        self.read()
 
     def _each_loss(self, start: int, stop: int, use: Callable[[Tensor], None], grad: bool) -> int:
         """Call `use` with each batch's loss times its rows. Returns the rows on all ranks."""

@@ -14,6 +14,7 @@ from transformers import Trainer
 
 from torch_sdd import _checks
 from torch_sdd._constraints.constraint import Constraint, Term, declare
+from torch_sdd._finish.audit import modes
 from torch_sdd._finish.audit.evaluator import Unreadable
 from torch_sdd._finish.audit.findings import Finding
 from torch_sdd._finish.audit.report import Audit
@@ -84,6 +85,8 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
         land: bool = True,
         **kwargs: Any,
     ) -> None:
+        if not isinstance(land, bool):
+            raise TypeError(f"land must be True or False, got {land!r}")
         self._constraints, self._rho = declare(constraints), rho
         self._wanted, self._keeps_dropout = Wanted(self._constraints), keep_dropout
         self._reference: GivenReference | StartingModel | None = None
@@ -103,9 +106,7 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
             settings.dispatch_batches = False  # Accelerate cannot send text from rank to rank.
         self._check_dataset(self.train_dataset, "train_dataset")
         self._check_dataset(self.eval_dataset, "eval_dataset")
-        is_automatic = rho is None and all(c.rho is None for c in self._constraints.values())
-        is_sharded = self.is_fsdp_enabled or self.is_deepspeed_enabled
-        if land and self._constraints and is_automatic and not is_sharded:
+        if land and self._can_land():
             # A subclass's `log` may use up figures that belong to the last step's record.
             landing = Landing(self._finisher, self._survey, partial(Trainer.log, self))
             self.callback_handler.callbacks.insert(0, landing)
@@ -308,6 +309,13 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
 
         return inputs
 
+    def _can_land(self) -> bool:
+        constraints = self._constraints.values()
+        is_automatic = self._rho is None and all(c.rho is None for c in constraints)
+        is_sharded = self.is_fsdp_enabled or self.is_deepspeed_enabled
+        has_rows = self.train_dataset is not None
+        return bool(constraints) and is_automatic and has_rows and not is_sharded
+
     def _loss(self, batch: Any) -> Tensor:
         """The training loss, with no constraint's term."""
         _, items = self.get_batch_samples(iter([batch]), 1, self.args.device)
@@ -318,17 +326,16 @@ class ConstrainedMixin(_Trainer):  # type: ignore[misc]
     @contextmanager
     def _survey(self) -> Iterator[Survey]:
         """Of the training rows, at the end of a run."""
-        if self.train_dataset is None:
-            raise ValueError("There is no train_dataset to read.")
         optimizer, size = self._finisher(), self.args.per_device_train_batch_size
         trained_on = self.state.global_step * self.get_total_train_batch_size(self.args)
         sample = Sample(self.train_dataset, trained_on, optimizer._lagrangian.ranks)
         readers = Readers(partial(self._batches, batch_size=size), self._reader(), self._loss)
-        survey = Survey(optimizer, sample, readers)
+        progress = self.is_world_process_zero() and not self.args.disable_tqdm
+        survey = Survey(optimizer, sample, readers, progress)
         with ExitStack() as stack:
             if (figures := getattr(self, "_metrics", None)) is not None:
                 swap(stack, self, _metrics=deepcopy(figures))  # TRL's loss adds to its next log.
-            stack.enter_context(deployed.eval_mode(self.model))
+            modes.deploy(stack, self.model, for_gradients=True)  # A loss may ask for the mode.
             stack.enter_context(deployed.checkpointing_in_eval_mode(self.model))
             stack.enter_context(survey.open())
             yield survey
