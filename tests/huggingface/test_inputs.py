@@ -187,7 +187,12 @@ def test_tokens_are_rows_for_a_tagger_and_for_a_decoder(tmp_path):
         errors = {"errors": rates.ErrorRate() <= 0.1}
         args = arguments(tmp_path, max_steps=2)
         trainer = trained(
-            model, args, rows, data_collator=collator(tokenizer()), constraints=constraints | errors
+            model,
+            args,
+            rows,
+            data_collator=collator(tokenizer()),
+            constraints=constraints | errors,
+            land=False,
         )
         drift, found = trainer.audit(rows).table()
         logits, labels, _ = trainer.predict(rows)

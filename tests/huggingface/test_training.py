@@ -73,7 +73,7 @@ def test_active_constraints_give_a_hand_written_loops_weights(make, rho, accumul
         optim="sgd",  # Adam would hide a wrong scale.
         learning_rate=0.3,
     )
-    trainer = trained(make(0.0), args, constraints=constraints(), rho=rho)
+    trainer = trained(make(0.0), args, constraints=constraints(), rho=rho, land=False)
 
     model, start, losses = make(0.0), make(0.0), []
     base = torch.optim.SGD(model.parameters(), lr=0.3)
@@ -145,7 +145,7 @@ def test_constraints_see_the_deployed_model(keep_dropout, checkpointing, tmp_pat
 def test_only_a_step_with_dropout_takes_a_second_pass(dropout, bound, passes, tmp_path):
     model, calls = bert(dropout), []
     size = rates.Mean(lambda logits: logits.square().mean(1)) <= bound
-    trainer = trainer_for(model, arguments(tmp_path), constraints={"size": size})
+    trainer = trainer_for(model, arguments(tmp_path), constraints={"size": size}, land=False)
     model.register_forward_hook(lambda *_: calls.append(trainer.state.global_step))
     trainer.train()
     assert calls.count(5) == passes
@@ -158,7 +158,9 @@ def test_a_gap_ends_at_its_bound_in_eval_mode(tmp_path):
         row["input_ids"] = [row["input_ids"][0], *opinions.tolist()]
     args = arguments(tmp_path, max_steps=250, learning_rate=2e-3, per_device_train_batch_size=100)
     collator = transformers.default_data_collator
-    trainer = trained(bert(0.3), args, rows, data_collator=collator, constraints=gap(0.3))
+    trainer = trained(
+        bert(0.3), args, rows, data_collator=collator, constraints=gap(0.3), land=False
+    )
     assert abs(trainer.audit(rows)["gap"].value) < 0.05
 
 
@@ -173,7 +175,8 @@ def test_a_resumed_run_equals_an_unbroken_one(make, tmp_path):
             save_steps=4,
         )
         constraints = {"drift": rates.KL() <= 1e-4} | (gap(0.01) if make is bert else {})
-        return trainer_for(model, args, constraints=constraints)
+        lands = make not in (bert, gpt)  # One model will do, since it takes longer than the run.
+        return trainer_for(model, args, constraints=constraints, land=lands)
 
     whole, resumed = fresh(make()), fresh(make())
     whole.train()
@@ -202,6 +205,7 @@ def test_a_second_run_and_model_init_start_afresh(tmp_path):
         train_dataset=sentences(),
         data_collator=transformers.DataCollatorForSeq2Seq(tokenizer()),
         constraints={"drift": rates.KL() <= 0.01},
+        land=False,
     )
     trainer.train()
     first = weights(trainer.model)
@@ -234,10 +238,10 @@ def test_the_users_optimizer_schedule_and_loss_are_kept(tmp_path):
             trained(model, args, kind=kind, optimizers=(base, schedule), **options).model
         )
 
-    tight = {"positive": rates.PositiveRate() == 0.3}
+    tight = {"constraints": {"positive": rates.PositiveRate() == 0.3}, "land": False}
     assert torch.equal(run(Below, constraints=gap(1.0)), run(Own))
-    assert torch.equal(run(Above, constraints=tight), run(Below, constraints=tight))
-    assert not torch.equal(run(Above, constraints=tight), run(Own))
+    assert torch.equal(run(Above, **tight), run(Below, **tight))
+    assert not torch.equal(run(Above, **tight), run(Own))
 
 
 class ConstrainedSFT(ConstrainedMixin, trl.SFTTrainer):
@@ -274,11 +278,34 @@ def test_sft_trains_as_trainer_does_though_its_loss_makes_no_logits(tmp_path):
     settings = {"optim": "sgd", "learning_rate": 0.3, "activation_checkpointing": False}
     model, passes = gpt(0.0), []
     model.transformer.drop.register_forward_hook(lambda *_: passes.append(torch.is_grad_enabled()))
-    ours = sft(tmp_path, ConstrainedSFT, model, settings, constraints=drift())
+    ours = sft(tmp_path, ConstrainedSFT, model, settings, constraints=drift(), land=False)
     assert sum(passes) == 6 and logged(ours, "duals/drift/multiplier_max")[-1] > 0
     plain = trained(
-        gpt(0.0), arguments(tmp_path, **settings), ours.train_dataset, constraints=drift()
+        gpt(0.0),
+        arguments(tmp_path, **settings),
+        ours.train_dataset,
+        constraints=drift(),
+        land=False,
     )
     torch.testing.assert_close(weights(model), weights(plain.model), atol=1e-4, rtol=0)
     on_raw_text = ours.audit(texts())["drift"].value
     assert on_raw_text == pytest.approx(plain.audit(ours.train_dataset)["drift"].value, abs=1e-4)
+
+
+def test_sft_lands_by_its_own_loss_and_logs_nothing_of_that(tmp_path):
+    class Shrink(transformers.TrainerCallback):
+        def on_optimizer_step(self, args, state, control, model, **_):
+            for name, param in model.named_parameters():
+                if "lora_B" in name and state.global_step == 11:
+                    param.data /= 3
+
+    def run(land):
+        settings = {"max_steps": 12, "learning_rate": 0.05}
+        options = {"constraints": {"drift": rates.KL() <= 0.01}, "callbacks": [Shrink()]}
+        return sft(tmp_path, ConstrainedSFT, lora(gpt()), settings, land=land, **options)
+
+    ours, plain = run(True), run(False)
+    assert plain.audit(texts())["drift"].value < -0.003
+    assert -0.001 < ours.audit(texts())["drift"].value <= 0
+    for key in ("loss", "mean_token_accuracy", "num_tokens"):
+        assert logged(ours, key) == logged(plain, key)

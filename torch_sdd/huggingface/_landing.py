@@ -14,9 +14,10 @@ from torch_sdd import _checks
 from torch_sdd._optimizer import ConstrainedOptimizer
 from torch_sdd.huggingface import _slack as slack
 from torch_sdd.huggingface._position import Position, has_verdict
+from torch_sdd.huggingface._sample import DRAWS
 from torch_sdd.huggingface._survey import Survey
 
-_MOST_MOVES = 4
+_MOST_MOVES = DRAWS - 1  # Each is followed by a reading on rows that none has fitted.
 _RESTORE = "Call trainer.restore_feasibility(tol=0), and then save_model."
 
 

@@ -8,15 +8,16 @@ from torch_sdd._compat.ranks import Ranks
 from torch_sdd._finish.audit.untouched import untouched
 from torch_sdd.huggingface import _datasets as datasets
 
+DRAWS = 5
+"""So many samples in turn have no row in common, if the data set has enough."""
+
 _ENOUGH = 2_500  # A share of so many rows has a standard error of at most 0.01.
 _MOST = 20_000
 _LONG_RUN = 50  # Beyond `_ENOUGH`, it takes one row for so many that were trained on.
-_DRAWS = 2  # So many samples have no row in common, if there are enough.
-_THINNING = 5  # Of a stream's first rows, one in so many is kept.
 
 
 class Sample:
-    """The same rows on every rank and in every run.
+    """The same rows on every rank and in every run. Those of a stream are among its first.
 
     Attributes:
         size: The most rows that may be read at once.
@@ -25,18 +26,23 @@ class Sample:
     def __init__(self, dataset: Any, trained_on: int, ranks: Ranks) -> None:
         """`trained_on` counts a row as often as training read it."""
         most = min(max(_ENOUGH, trained_on // _LONG_RUN), _MOST, max(trained_on // 2, 1))
-        if datasets.is_indexed(dataset):
-            self._rows, total = dataset, len(dataset)
-        else:
-            self._rows, total = _from_stream(dataset, _DRAWS * most)
-        # Ranks that read streams of their own must still decide alike.
-        self.size = min(ranks.gather(min(most, len(self._rows))))
-        self._total = max(ranks.gather(total))
-        pool = range(len(self._rows))
-        self._order = random.Random(0).sample(pool, min(_DRAWS * self.size, len(pool)))
+        self._dataset, self._is_stream = dataset, not datasets.is_indexed(dataset)
+        total = _count(dataset, DRAWS * most) if self._is_stream else len(dataset)
+        self._total = min(ranks.gather(total))  # Ranks with streams of their own must decide alike.
+        self.size = min(most, self._total)
+        self._order = random.Random(0).sample(range(self._total), min(DRAWS * most, self._total))
+        self._held: dict[int, Any] = {}
 
     def rows(self, start: int, stop: int) -> Any:
-        return datasets.subset(self._rows, sorted(self._order[start:stop]))
+        numbers = sorted(self._order[start:stop])
+        if not self._is_stream:
+            return datasets.subset(self._dataset, numbers)
+        if not self._held.keys() >= set(numbers):
+            wanted = set(numbers)
+            with untouched():
+                first = islice(self._dataset, numbers[-1] + 1)
+                self._held = {k: row for k, row in enumerate(first) if k in wanted}
+        return [self._held[k] for k in numbers]
 
     def skip(self, count: int) -> None:
         """Put the first `count` rows last."""
@@ -47,13 +53,6 @@ class Sample:
         return 1 - count / self._total
 
 
-def _from_stream(stream: Any, most: int) -> tuple[list[Any], int]:
-    """A reservoir sample of its first rows, and how many those were."""
-    draw, kept, count = random.Random(0), [], 0
-    with untouched():
-        for count, row in enumerate(islice(stream, _THINNING * most), 1):
-            if count <= most:
-                kept.append(row)
-            elif (place := draw.randrange(count)) < most:
-                kept[place] = row
-    return kept, count
+def _count(stream: Any, most: int) -> int:
+    with untouched():  # A stream may draw random numbers.
+        return sum(1 for _ in islice(stream, most))

@@ -1,4 +1,4 @@
-"""Passes over a sample of the training rows: to read the constraints and the loss, or to restore."""
+"""Passes over a sample of the training rows: to read the constraints or the loss, or to restore."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
