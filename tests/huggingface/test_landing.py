@@ -10,7 +10,16 @@ from safetensors.torch import load_file
 from torch import nn
 
 import torch_sdd as sdd
-from tests.huggingface.scorer import INSIDE, OUTSIDE, Scorer, decisions, jolted, people, true_gap
+from tests.huggingface.scorer import (
+    INSIDE,
+    OUTSIDE,
+    Jolt,
+    Scorer,
+    decisions,
+    jolted,
+    people,
+    true_gap,
+)
 from tests.huggingface.tiny import arguments, gap, logged
 from torch_sdd import rates
 from torch_sdd.huggingface import ConstrainedTrainer
@@ -101,6 +110,19 @@ def test_a_move_that_fits_only_its_own_rows_is_not_called_met(tmp_path):
     )
     assert "'mean' is not met" in the_warning(trainer)
     assert logged(trainer, "landing/mean/after")[0] > 0.9
+
+
+def test_slack_is_spent_on_the_weight_that_the_force_has_moved_most(tmp_path):
+    trainer = jolted(tmp_path, INSIDE, people(300))
+    trainer.train()
+    assert 0.28 <= true_gap(trainer.model, people(300)) <= 0.3
+
+
+def test_slack_that_the_loss_does_not_want_is_left(tmp_path):
+    trainer = jolted(tmp_path, 1.5, constraints=gap(0.85), callbacks=[Jolt(1, 9), Jolt(5, 1.5)])
+    trainer.train()
+    assert max(logged(trainer, "duals/gap/multiplier_max")) > 0
+    assert true_gap(trainer.model, people()) < 0.8 and trainer.model.weight[1] == 1.5
 
 
 def test_an_idle_constraint_moves_neither_the_weights_nor_the_generator(tmp_path):

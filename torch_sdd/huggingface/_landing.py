@@ -13,7 +13,7 @@ from transformers import TrainerCallback, TrainerState, TrainingArguments
 from torch_sdd import _checks
 from torch_sdd._optimizer import ConstrainedOptimizer
 from torch_sdd.huggingface import _slack as slack
-from torch_sdd.huggingface._position import Position, has_verdict
+from torch_sdd.huggingface._position import Position, has_size, has_verdict
 from torch_sdd.huggingface._sample import DRAWS
 from torch_sdd.huggingface._survey import Survey
 
@@ -45,6 +45,8 @@ class Landing(TrainerCallback):  # type: ignore[misc]
         for watch in self._optimizer()._transaction.watchdog._watches.values():
             if has_verdict(watch.constraint):
                 watch._given |= {"end", "blind"}
+            if has_size(watch.constraint):
+                watch._given.add("overshoot")
 
     def on_step_end(self, _: Any, state: TrainerState, *__: Any, **___: Any) -> None:
         if state.global_step >= state.max_steps:
@@ -91,12 +93,13 @@ class Landing(TrainerCallback):  # type: ignore[misc]
 def _land(survey: Survey) -> str:
     """Each move is made whole or not at all. Returns why restoration failed, or ""."""
     for _ in range(_MOST_MOVES):
-        positions = survey.positions.values()
-        if any(position.is_outside for position in positions):
+        if any(position.is_outside for position in survey.positions.values()):
             if failure := survey.restore():
                 return failure
             survey.read_other_rows()
-        elif not any(position.is_held_back for position in positions) or not slack.spend(survey):
+            continue
+        held_back = [name for name, position in survey.positions.items() if position.is_held_back]
+        if not any(slack.spend(survey, name) for name in held_back):
             break
     return ""
 

@@ -18,9 +18,14 @@ def is_equality(constraint: Constraint) -> bool:
     return isinstance(constraint._region, Zero | Vanishing)
 
 
+def has_size(constraint: Constraint) -> bool:
+    """Whether its tol or its bound says what is near."""
+    return bool(constraint.tol or constraint._room())
+
+
 def has_verdict(constraint: Constraint) -> bool:
-    """An equality is never met exactly, so it needs a tol, or a bound whose size gives one."""
-    return not is_equality(constraint) or bool(constraint.tol or constraint._room())
+    """An equality is never met exactly."""
+    return not is_equality(constraint) or has_size(constraint)
 
 
 @dataclass(frozen=True)

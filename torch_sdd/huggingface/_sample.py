@@ -31,18 +31,14 @@ class Sample:
         self._total = min(ranks.gather(total))  # Ranks with streams of their own must decide alike.
         self.size = min(most, self._total)
         self._order = random.Random(0).sample(range(self._total), min(DRAWS * most, self._total))
-        self._held: dict[int, Any] = {}
 
-    def rows(self, start: int, stop: int) -> Any:
-        numbers = sorted(self._order[start:stop])
+    def rows(self, count: int) -> Any:
+        numbers = sorted(self._order[:count])
         if not self._is_stream:
             return datasets.subset(self._dataset, numbers)
-        if not self._held.keys() >= set(numbers):
-            wanted = set(numbers)
-            with untouched():
-                first = islice(self._dataset, numbers[-1] + 1)
-                self._held = {k: row for k, row in enumerate(first) if k in wanted}
-        return [self._held[k] for k in numbers]
+        wanted = set(numbers)
+        with untouched():
+            return [row for k, row in enumerate(islice(self._dataset, self._total)) if k in wanted]
 
     def skip(self, count: int) -> None:
         """Put the first `count` rows last."""

@@ -1,19 +1,20 @@
-"""Spending slack: a step down the loss, as far as a bound that training has overshot."""
+"""Spending slack: moving back out to a bound that training has overshot, if the loss gains by it.
+
+The move is up the constraint's gradient. Where a bound binds, that is down the loss's, whose own
+gradient on a sample is mostly noise.
+"""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
-from torch import Tensor
-
 from torch_sdd._finish.audit.evaluator import Unreadable
-from torch_sdd._finish.restore.scaled import ScaledBlocks
 from torch_sdd.huggingface._survey import Positions, Survey
 
-_TRIALS = 8
-_FIRST_FALL = 0.01  # The share of the loss that the first trial is to save.
-_STRIDE = 4.0  # The most by which one trial is longer or shorter than the last.
-_LEAST_SPENT = 0.1  # A step that uses less of the slack shows that the loss does not want it.
+_TRIALS = 10
+_STRIDE = 4.0  # The most by which one trial is longer than the last.
+_LEAST_SPENT = 0.1  # A move that uses less of the slack shows that the loss does not want it.
 
 
 class _Trial(NamedTuple):
@@ -22,74 +23,66 @@ class _Trial(NamedTuple):
     loss: float  # Infinite beyond a bound, where it is not read.
 
 
-def spend(survey: Survey) -> bool:
-    """Returns whether the weights have moved.
-
-    The step is kept only if it leaves every constraint met, and lowers the loss on rows that had
-    no say in its direction.
-    """
+def spend(survey: Survey, name: str) -> bool:
+    """Returns whether the weights moved, as they do only to a lower loss within every bound."""
     weights, start = survey.weights(), _Trial(0.0, survey.positions, survey.loss())
-    origin = weights.read()
+    direction, origin = survey.ascent(name, weights), weights.read()
+    if direction is None:
+        return False
+
+    def go_to(length: float) -> None:
+        weights.move_to(origin.add(direction, alpha=length))
+
     with ExitStack() as undo:
         undo.callback(weights.write, origin)
         undo.callback(setattr, survey, "positions", start.positions)
-        end = _search(survey, weights, origin, start)
-        survey.positions = end.positions
-        if not _has_spent(start.positions, end.positions):
+        end = _search(survey, name, go_to, start)
+        if not _has_spent(name, start, end.positions):
             return False
-        if _is_worse(start.positions, end.positions):  # For one that was at its bound already.
-            if survey.restore() or _is_worse(start.positions, survey.read()):
+        go_to(end.length)
+        survey.positions = end.positions
+        if _is_worse(start, end.positions):  # For one that was at its bound already.
+            if survey.restore() or _is_worse(start, survey.read()):
                 return False
-            if not (_has_spent(start.positions, survey.positions) and survey.loss() < start.loss):
+            if not (_has_spent(name, start, survey.positions) and survey.loss() < start.loss):
                 return False
         undo.pop_all()
     return True
 
 
-def _has_spent(start: Positions, end: Positions) -> bool:
-    held_back = [name for name, position in start.items() if position.is_held_back]
-    return any(end[name].h > (1 - _LEAST_SPENT) * start[name].h for name in held_back)
+def _has_spent(name: str, start: _Trial, end: Positions) -> bool:
+    return end[name].h > (1 - _LEAST_SPENT) * start.positions[name].h
 
 
-def _is_worse(start: Positions, end: Positions) -> bool:
+def _is_worse(start: _Trial, end: Positions) -> bool:
     """Whether any constraint is outside, and further than it was."""
-    return any(end[name].h > max(before.tol, before.h) for name, before in start.items())
+    return any(end[name].h > max(old.tol, old.h) for name, old in start.positions.items())
 
 
-def _search(survey: Survey, weights: ScaledBlocks, origin: Tensor, start: _Trial) -> _Trial:
-    """Move down the loss's gradient until a constraint reaches its bound, or the loss rises."""
-    weights.free = weights.outside_penalties_zeros(origin)
-    direction = weights.times_scale_(survey.loss_gradient(weights))
-    slope = float(direction @ direction)
-    if not 0 < slope < math.inf or not math.isfinite(start.loss):
-        return start
-    weights.times_scale_(direction).div_(-slope)  # A length is now the fall that it predicts.
-    inside = [name for name, position in start.positions.items() if position.is_inside]
-
-    def go_to(length: float) -> None:
-        weights.move_to(origin.add(direction, alpha=length))
+def _search(survey: Survey, name: str, go_to: Callable[[float], None], start: _Trial) -> _Trial:
+    """Go on until a constraint that was inside reaches its bound, or the loss rises."""
+    inside = [other for other, position in start.positions.items() if position.is_inside]
 
     def trial_at(length: float) -> _Trial:
         go_to(length)
         positions = {}
         with suppress(Unreadable):
             positions = survey.read()
-        is_within = positions and all(positions[name].h <= 0 for name in inside)
+        is_within = positions and all(positions[other].h <= 0 for other in inside)
         return _Trial(length, positions, survey.loss() if is_within else math.inf)
 
-    near, far, length = start, None, _FIRST_FALL * (abs(start.loss) or 1.0)
+    near, far, length = start, None, -start.positions[name].h
     for _ in range(_TRIALS):
         trial = trial_at(length)
         if trial.loss < near.loss:
             near = trial
-            if any(-near.positions[name].h <= near.positions[name].margin for name in inside):
+            if any(-near.positions[other].h <= near.positions[other].margin for other in inside):
                 break
-        elif math.isfinite(trial.loss) and near is not start:
-            break
-        else:
+        elif trial.loss == math.inf or (near is start and _has_spent(name, start, trial.positions)):
             far = trial
+        else:
+            break
         length = _next_length(start, near, far, inside)
-    go_to(near.length)
     return near
 
 

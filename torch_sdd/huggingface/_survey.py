@@ -11,8 +11,11 @@ from torch import Tensor
 from torch_sdd._compat.hooks import own_global_hooks
 from torch_sdd._finish.audit.evaluator import Evaluator
 from torch_sdd._finish.audit.loop import Batch, BatchLoop
+from torch_sdd._finish.restore.linearise import Linearisation
 from torch_sdd._finish.restore.run import attempt
 from torch_sdd._finish.restore.scaled import ScaledBlocks
+from torch_sdd._finish.restore.search import sharpened
+from torch_sdd._host import to_device
 from torch_sdd._optimizer import ConstrainedOptimizer
 from torch_sdd._rollback import swap
 from torch_sdd.huggingface._position import Position, is_equality
@@ -20,9 +23,8 @@ from torch_sdd.huggingface._sample import Sample
 
 _FIRST_ROWS = 64
 _MOST_PASSES = 60  # Restoration takes about ten, and hundreds to give up on a bound out of reach.
-_AGAIN = (
-    2.0  # After one move has fitted a sample's error, a second needs so many of the next one's.
-)
+_SHARPNESS = 4.0  # As in restoration: a small move changes only the decisions near the boundary.
+_AGAIN = 2.0  # The standard errors that call for a second move: the first fitted its sample's.
 
 Positions = dict[str, Position]
 
@@ -52,10 +54,10 @@ class Survey:
     ) -> None:
         self._optimizer, self._sample, self._readers = optimizer, sample, readers
         self._lagrangian, self._progress = optimizer._lagrangian, progress
-        self._pushed = {
-            name
+        self._prices = {  # The force's long average, for each constraint that has had any.
+            name: price
             for name, standing in self._lagrangian.standings().items()
-            if standing.state.components.price.any()  # The force's long average.
+            if (price := standing.state.components.price).any()
         }
         self._errors_allowed = 1.0
         self.positions: Positions = {}
@@ -78,12 +80,11 @@ class Survey:
             yield
 
     def read(self) -> Positions:
-        lagrangian, unread = self._lagrangian, self._sample.share_unread(self.count)
-        constraints, scale = lagrangian.constraints, self._errors_allowed * math.sqrt(unread)
-        loop = BatchLoop(constraints, self._readers.inputs, self._loader, lagrangian.ranks)
+        unread = self._sample.share_unread(self.count)
+        scale = self._errors_allowed * math.sqrt(unread)
         with ExitStack() as stack:
-            found = Evaluator(constraints, lagrangian.measure, loop, stack)(limits=unread > 0)
-            self.positions = {n: Position.of(e, scale, n in self._pushed) for n, e in found.items()}
+            found = self._evaluator(stack)(limits=unread > 0)
+            self.positions = {n: Position.of(e, scale, n in self._prices) for n, e in found.items()}
         return self.positions
 
     def read_other_rows(self) -> None:
@@ -124,44 +125,44 @@ class Survey:
         )
 
     def weights(self) -> ScaledBlocks:
+        """Unscaled: Adam's moments would hold still just the weights that the force has moved."""
         sweep = self._lagrangian.sweep
-        return ScaledBlocks(sweep.base, sweep.operators, adapts=True)
+        return ScaledBlocks(sweep.base, sweep.operators, adapts=False)
+
+    def ascent(self, name: str, weights: ScaledBlocks) -> Tensor | None:
+        """A move against training's push, which to first order raises h by 1; None if none does."""
+        price, lagrangian = self._prices[name], self._lagrangian
+        weights.free = weights.outside_penalties_zeros(weights.read())
+        with ExitStack() as stack:
+            stack.enter_context(sharpened(lagrangian.constraints, _SHARPNESS))
+            at = Linearisation(self._evaluator(stack), weights, lagrangian.passes, None)
+            force = torch.zeros_like(at.h)
+            if force[at.spans[name]].numel() != price.size:
+                return None  # Its components are a batch's rows.
+            force[at.spans[name]] = to_device(price / abs(price).max(), force)
+            gradient = at.vjp(force)
+        slope = float(gradient @ gradient)
+        return weights.times_scale_(gradient).div_(slope) if 0 < slope < math.inf else None
 
     def loss(self) -> float:
-        """The mean on the second half of the rows, which `loss_gradient` has not seen."""
-        losses: list[float] = []
-        rows = self._each_loss(
-            self.count // 2, self.count, lambda loss: losses.append(float(loss)), grad=False
-        )
-        return math.fsum(self._lagrangian.ranks.gather(math.fsum(losses))) / rows
+        """The mean of the batches' losses, each weighted by its rows."""
+        total, rows, ranks = 0.0, 0, self._lagrangian.ranks
 
-    def loss_gradient(self, weights: ScaledBlocks) -> Tensor:
-        """That of the mean on the first half of the rows."""
-        total = torch.zeros(weights.size, dtype=weights.dtype, device=weights.params[0].device)
+        def visit(batch: Batch) -> None:
+            nonlocal total, rows
+            count = 1 if batch.rows is None else batch.rows
+            total, rows = total + count * float(batch.inputs["loss"].mean()), rows + count
 
-        def add(k: int, gradient: Tensor) -> None:
-            total[weights.starts[k] : weights.starts[k + 1]] += gradient.reshape(-1).to(total)
+        BatchLoop({}, lambda x: {"loss": self._readers.loss(x)}, self._loader, ranks).run(visit)
+        return sum(ranks.gather(total)) / sum(ranks.gather(rows))
 
-        def use(loss: Tensor) -> None:
-            weights.jacobian(loss, self._lagrangian.passes).stream(torch.ones_like(loss), add)
-
-        rows = self._each_loss(0, self.count // 2, use, grad=True)
-        return self._lagrangian.ranks.sum(total).div_(rows)
+    def _evaluator(self, stack: ExitStack) -> Evaluator:
+        lagrangian = self._lagrangian
+        constraints = lagrangian.constraints
+        loop = BatchLoop(constraints, self._readers.inputs, self._loader, lagrangian.ranks)
+        return Evaluator(constraints, lagrangian.measure, loop, stack)
 
     def _read_first(self, count: float) -> None:
         self.count = math.ceil(min(count, self._sample.size))
-        self._loader = self._readers.loader(self._sample.rows(0, self.count))
+        self._loader = self._readers.loader(self._sample.rows(self.count))
         self.read()
-
-    def _each_loss(self, start: int, stop: int, use: Callable[[Tensor], None], grad: bool) -> int:
-        """Call `use` with each batch's loss times its rows. Returns the rows on all ranks."""
-        readers, ranks, counts = self._readers, self._lagrangian.ranks, []
-
-        def visit(batch: Batch) -> None:
-            counts.append(1 if batch.rows is None else batch.rows)
-            use(counts[-1] * batch.inputs["loss"].mean())
-
-        loader = readers.loader(self._sample.rows(start, stop))
-        loop = BatchLoop({}, lambda batch: {"loss": readers.loss(batch)}, loader, ranks)
-        loop.run(visit, grad=grad)
-        return sum(ranks.gather(sum(counts)))
