@@ -52,6 +52,7 @@ def make_trainer(
     layers: int,
     steps: int,
     batch_size: int,
+    land: bool,
     out: Path,
 ) -> ConstrainedTrainer:
     torch.manual_seed(0)
@@ -76,6 +77,7 @@ def make_trainer(
         train_dataset=training,
         processing_class=tokenizer,
         constraints={"gap": gap <= bound},
+        land=land,  # End by reading the gap on the training rows, and moving onto the bound.
     )
 
 
@@ -117,7 +119,8 @@ def main() -> None:
 
     tokenizer = transformers.AutoTokenizer.from_pretrained(MODEL)
     training, calibration, held_out = load_rows(tokenizer, sizes)
-    trainer = make_trainer(tokenizer, training, bound, layers, steps, batch_size, args.out)
+    land = not args.quick
+    trainer = make_trainer(tokenizer, training, bound, layers, steps, batch_size, land, args.out)
     trainer.train()
     print(f"{'':24}{'gap':>7}{'accuracy':>10}")
     describe(trainer, "trained, training rows", training)

@@ -35,7 +35,13 @@ def load_text(length: int) -> Rows:
 
 
 def make_trainer(
-    training: Rows, held_out: Rows, budget: float, steps: int, batch_size: int, out: Path
+    training: Rows,
+    held_out: Rows,
+    budget: float,
+    steps: int,
+    batch_size: int,
+    land: bool,
+    out: Path,
 ) -> ConstrainedTrainer:
     torch.manual_seed(0)
     model = transformers.AutoModelForCausalLM.from_pretrained(MODEL)
@@ -58,6 +64,7 @@ def make_trainer(
         train_dataset=training,
         eval_dataset=held_out,
         constraints={"drift": rates.KL() <= budget},
+        land=land,  # End by reading the KL on some training rows, and moving onto the budget.
     )
 
 
@@ -92,8 +99,9 @@ def main() -> None:
         steps, batch_size, length, held_out = 120, 4, 24, 96
 
     rows = load_text(length)
+    land = not args.quick
     trainer = make_trainer(
-        rows[held_out:], rows[:held_out], args.budget, steps, batch_size, args.out
+        rows[held_out:], rows[:held_out], args.budget, steps, batch_size, land, args.out
     )
     before = trainer.evaluate()
     trainer.train()
