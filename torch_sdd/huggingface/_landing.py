@@ -21,7 +21,7 @@ _MOST_MOVES = DRAWS - 1  # Each is followed by a reading on rows that none has f
 _RESTORE = "Call trainer.restore_feasibility(tol=0), and then save_model."
 
 
-class Landing(TrainerCallback):  # type: ignore[misc]
+class Landing(TrainerCallback):
     """It lands after the last step, before that is evaluated and saved.
 
     A run that stops early, or goes back to its best checkpoint, has saved its model already. That
@@ -48,7 +48,7 @@ class Landing(TrainerCallback):  # type: ignore[misc]
             if has_size(watch.constraint):
                 watch._given.add("overshoot")
 
-    def on_step_end(self, _: Any, state: TrainerState, *__: Any, **___: Any) -> None:
+    def on_step_end(self, args: TrainingArguments, state: TrainerState, *_: Any, **__: Any) -> None:
         if state.global_step >= state.max_steps:
             self._warnings = self._finish(moves=True)
 
