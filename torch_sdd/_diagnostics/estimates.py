@@ -13,27 +13,27 @@ _WANDER = 0.3  # The share of a reading's variance that a fast loop feeds back i
 _SETTLED = 1e-3  # Noise would seldom leave a change as small as this share of the usual ones.
 
 
-class Estimate(NamedTuple):
+class RecentValue(NamedTuple):
     value: Array
     error: Array  # How far noise may have put `value` off the recent mean of h.
     reach: Array  # How far from `value` the h of the present weights may be.
 
 
-Estimator = Callable[[Standing], Estimate]
+Estimator = Callable[[Standing], RecentValue]
 
 
-def recent(standing: Standing) -> Estimate:
+def recent(standing: Standing) -> RecentValue:
     """The mean of recent readings. An indexed component's last reading is exact."""
     history, h = standing.state.history, standing.average
     if standing.slot.indexed:
-        return Estimate(h, np.zeros_like(h), np.zeros_like(h))
+        return RecentValue(h, np.zeros_like(h), np.zeros_like(h))
     # The average lags, so it counts only as far as the last reading allows.
     blur = (1 + _sigmas(h)) * history.noise_level
     error = _sigmas(h) * history.standard_error
-    return Estimate(h.clip(history.last - blur, history.last + blur), error, error)
+    return RecentValue(h.clip(history.last - blur, history.last + blur), error, error)
 
 
-def in_motion(standing: Standing) -> Estimate:
+def in_motion(standing: Standing) -> RecentValue:
     """At a high learning rate, the weights wander about the mean, or swing past it."""
     found, history = recent(standing), standing.state.history
     if standing.slot.indexed:
@@ -42,13 +42,13 @@ def in_motion(standing: Standing) -> Estimate:
     return found._replace(reach=np.hypot(found.error, _sigmas(wander) * wander))
 
 
-def at_rest(standing: Standing) -> Estimate:
+def at_rest(standing: Standing) -> RecentValue:
     """Readings that have settled with the weights are exact, whatever they did before."""
     history = standing.state.history
     change = abs(history.change)
     # A count of few rows can repeat exactly, and be noisy all the same.
     if change.max() > 0 and (change <= _SETTLED * history.noise_level).all():
-        return Estimate(history.last, change, change)
+        return RecentValue(history.last, change, change)
     return recent(standing)
 
 

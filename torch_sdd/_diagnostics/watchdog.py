@@ -62,7 +62,7 @@ class _Watch:
         self._at_last_trough = math.inf
         self._final: _Review | None = None
         self._negligible = 1e-6  # Stands in for `tol`: small beside all that h has done.
-        self._given: set[str] = set()
+        self.given: set[str] = set()
 
     def review(self, standing: Standing, step: int) -> None:
         now = self._look(standing, step, estimates.recent)
@@ -120,7 +120,7 @@ class _Watch:
                 f"anything up to {now.possible:.3g}."
             )
             self._warn("blind", seen, "Only an audit can tell. Larger batches would steady it.")
-        elif declared or not self._given & {"stalled", "diverging"}:
+        elif declared or not self.given & {"stalled", "diverging"}:
             tol = "" if self.constraint.tol is None else f", against tol={self.constraint.tol:g}"
             seen = f"is not met {when}: its violation is about {now.violation:.3g}{tol}."
             remedy = self._remedy(standing, now, clock)
@@ -250,9 +250,9 @@ class _Watch:
         return bool(is_broken)
 
     def _remedy(self, standing: Standing, now: _Review, clock: Clock) -> str:
-        if "sorted" in self._given:
+        if "sorted" in self.given:
             return _SHUFFLE
-        if "diverging" in self._given:
+        if "diverging" in self.given:
             return _calm(standing)
         if _stops_short(standing):
             return _raise_rho(standing)
@@ -273,8 +273,8 @@ class _Watch:
         )
 
     def _warn(self, kind: str, seen: str, remedy: str) -> None:
-        if kind not in self._given:
-            self._given.add(kind)
+        if kind not in self.given:
+            self.given.add(kind)
             _checks.warn(f"Constraint {self.name!r} {seen} {remedy}".rstrip())
 
 
@@ -299,6 +299,10 @@ class Watchdog:
         self.review(clock.step + 1)
         if self.ending.begins_at(clock):
             self._conclude(clock)
+
+    def withhold(self, name: str, *kinds: str) -> None:
+        """Never give these kinds of warning for a constraint: the caller will know better."""
+        self._watches[name].given.update(kinds)
 
     def _conclude(self, clock: Clock) -> None:
         standings, watches = self._standings(), self._watches

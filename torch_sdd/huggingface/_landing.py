@@ -42,11 +42,12 @@ class Landing(TrainerCallback):
     def on_train_begin(self, *_: Any, **__: Any) -> None:
         self._warnings = None
         # The optimizer's own verdict would be a guess from batches, about earlier weights.
-        for watch in self._optimizer()._transaction.watchdog._watches.values():
-            if has_verdict(watch.constraint):
-                watch._given |= {"end", "blind"}
-            if has_size(watch.constraint):
-                watch._given.add("overshoot")
+        transaction = self._optimizer()._transaction
+        for name, constraint in transaction.lagrangian.constraints.items():
+            if has_verdict(constraint):
+                transaction.watchdog.withhold(name, "end", "blind")
+            if has_size(constraint):
+                transaction.watchdog.withhold(name, "overshoot")
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, *_: Any, **__: Any) -> None:
         if state.global_step >= state.max_steps:
