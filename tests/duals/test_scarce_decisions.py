@@ -32,6 +32,12 @@ def test_an_f_score_is_raised_to_its_floor():
     assert fbeta_score(data["targets"], said, beta=2) == pytest.approx(0.72, abs=0.03)
 
 
+def test_a_recall_floor_is_not_overshot():
+    data = rare.generated(0.003, seed=0)
+    said = rare.trained(data, {"floor": rates.Recall() >= 0.8}, 32, 3000, 0) > 0
+    assert recall_score(data["targets"], said) == pytest.approx(0.8, abs=0.05)
+
+
 def test_a_gap_that_only_a_useless_model_could_close_keeps_a_model():
     data = rare.generated(0.03, seed=0, rows=20_000, shift_lost=0.6)
     data["x"] = data["x"][:, :8]  # It cannot tell the groups apart.

@@ -11,6 +11,7 @@ from torch_sdd._duals.pi.controller import Automatic
 from torch_sdd._duals.pi.ratios import Ratio
 from torch_sdd._duals.rules import DualRule, resolve_rule
 from torch_sdd._duals.schedules import ConstantPenalty, DoublingPenalty, Schedule
+from torch_sdd.rates import Recall
 from torch_sdd.rates._rate import Comparison
 
 
@@ -60,7 +61,7 @@ def controllers(
             )
         elif full_batch:
             chosen[name] = full_batch(rule, schedule, anchored)
-        elif schedule is None and anchored and _has_moving_denominator(constraint):
+        elif schedule is None and anchored and _may_be_scarce(constraint):
             chosen[name] = Ratio(rule, None, anchored, smoothed, name=name, constraint=constraint)
         else:
             chosen[name] = Automatic(rule, schedule, anchored, smoothed)
@@ -69,8 +70,11 @@ def controllers(
     return chosen
 
 
-def _has_moving_denominator(constraint: Constraint) -> TypeGuard[Comparison]:
-    return isinstance(constraint, Comparison) and constraint._rate._denominator_has_decisions
+def _may_be_scarce(constraint: Constraint) -> TypeGuard[Comparison]:
+    if not isinstance(constraint, Comparison):
+        return False
+    is_recall = isinstance(constraint._rate, Recall) and not constraint._is_band
+    return is_recall or constraint._rate._denominator_has_decisions
 
 
 def _schedule(rho: Any, argument: str) -> Schedule | None:

@@ -161,8 +161,8 @@ class Lagrangian:
             pack, reading, value = intake.pack, intake.reading, intake.measured.value
             if not len(reading.value):
                 continue
-            if intake.measured.smooth_denominator is not None:
-                value = _by_quotient_rule(intake, self.ranks.count)
+            if intake.measured.smooth_denominator is not None or isinstance(pack.controller, Ratio):
+                value = _along_tangent(intake, self.ranks.count)
             if self.duals_held:
                 proposal = pack.repeat(intake.source, reading)
             else:
@@ -230,20 +230,22 @@ class Lagrangian:
         return prober.answer(asked, value, partial(intake.reading.local_force, like=value))
 
 
-def _by_quotient_rule(intake: Intake, ranks: int) -> Tensor:
-    """The pack's values, with the gradient that a ratio has if its lower sum moves too."""
+def _along_tangent(intake: Intake, ranks: int) -> Tensor:
+    """The values of a pack with ratios, with the gradient that its force is to multiply."""
     measured, reading, controller = intake.measured, intake.reading, intake.pack.controller
-    assert measured.smooth_denominator is not None and measured.divisor is not None
     value, tangent = measured.value, Tangent(reading.value)
     if isinstance(controller, Ratio):
         tangent = controller.tangent(intake.source.state, reading)
-    centre = to_device(reading.at_local(tangent.centre), value).view_as(value)
-    value = value - centre * measured.smooth_denominator
+    if measured.smooth_denominator is not None:  # The quotient rule.
+        centre = to_device(reading.at_local(tangent.centre), value).view_as(value)
+        value = value - centre * measured.smooth_denominator
     if not tangent.is_undivided:
         return value
     if reading.share is not None:  # Plain sums add up over the ranks, whatever their weights.
         reading.share = np.full_like(reading.share, ranks)
-    return value * measured.divisor.view_as(value)
+    divisor = measured.weight if measured.divisor is None else measured.divisor
+    assert divisor is not None
+    return value * divisor.view_as(value)
 
 
 def _pushed(total: Tensor, value: Tensor, proposal: Proposal) -> Tensor:

@@ -82,9 +82,11 @@ class Constants(NamedTuple):
     price_memory: float = 1 / 6  # The share of its readings so far that a price looks back over.
     price_blur: float = 3.0  # How far from the force it may lie, in the force's noise levels.
 
-    # Ratios whose denominator depends on the decisions.
+    # Ratios that rest on rare rows.
     few: float = 16.0  # With fewer right decisions in a step, they are scarce.
     plenty: float = 32.0  # With more, they are no longer so.
+    seldom: float = 1.5  # A recall's positives are scarce if they come this many steps apart,
+    often: float = 1.2  # and until they come within this many.
     least_steps: int = 8  # How many steps it takes to tell.
     warm_up_share: float = 0.25  # The share of the run over which the gain rises.
     patience_share: float = 0.25  # The share of that before it starts to, or before 0/0 is silence.

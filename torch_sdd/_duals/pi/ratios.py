@@ -1,7 +1,8 @@
-"""Automatic mode for one ratio N/D whose D depends on the model's decisions, as precision's does.
+"""Automatic mode for one ratio N/D that rare positives leave few rows of: precision, or recall.
 
-The PI law is in charge while each step has plenty of right decisions, and the law in scarce.py
-while it has few. They are counted by N, which is small from the start if positives are rare.
+The PI law is in charge while each step has plenty, and the law in scarce.py while it has few.
+Where the model chooses D, it is large at first, so the rows are counted by N: the right decisions.
+Otherwise they are few if many batches have none.
 """
 
 from dataclasses import dataclass, field, replace
@@ -24,20 +25,20 @@ _LEAST_WEIGHT = 1e3 * SLIGHT  # Below this, a weight is that of 0/0 on each of s
 
 
 class Numerator(NamedTuple):
-    """Running statistics of N, over the steps in which a component had rows."""
+    """Running statistics of N, over the steps since a component first had rows."""
 
     steps: Array
     last: Array
     mean: Array
-    variation: Array  # The mean square of its change from one such step to the next.
+    variation: Array  # The mean square of its change from one step to the next.
 
-    def after(self, value: Array, has_rows: Array) -> "Numerator":
-        steps = self.steps + has_rows
-        rate = running_rate(steps) * has_rows
+    def after(self, value: Array, has_begun: Array) -> "Numerator":
+        steps = self.steps + has_begun
+        rate = running_rate(steps) * has_begun
         squared_change = (value - self.last) ** 2 * np.sign(self.steps)
         return Numerator(
             steps,
-            np.where(has_rows, value, self.last),
+            value,
             self.mean + rate * (value - self.mean),
             self.variation + rate * (squared_change - self.variation),
         )
@@ -88,7 +89,7 @@ class Ratio(Automatic):
         """0/0 is no reading of the ratio. It has a gradient all the same, as a stale one does."""
         assert reading.weight is not None
         seen = reading.weight > _LEAST_WEIGHT
-        if seen.all():
+        if seen.all() or not self._chooses_denominator:
             return reading
         weight = reading.weight * seen
         return replace(reading, weight=weight, seen=seen, stale=reading.weight - weight)
@@ -96,8 +97,9 @@ class Ratio(Automatic):
     def update(self, state: State, reading: Reading, clock: Clock) -> tuple[State, Array]:
         own, shared, history = state
         law = self._law(state, reading, clock)
+        has_begun = (reading.totals.mass > 0) | (history.count > 0)
         numerator = own.numerator.after(
-            reading.weight * abs(reading.value - law.at_zero), reading.totals.mass > 0
+            reading.weight * abs(reading.value - law.at_zero), has_begun
         )
         is_silent = law.is_silent
         if is_silent.any():
@@ -136,9 +138,25 @@ class Ratio(Automatic):
     def resume(self, duals: Duals) -> Any:
         zeros = np.zeros_like(duals.dual)
         # A new run has yet to show plenty. A force that a checkpoint brings is one on the ratio.
-        is_scarce = zeros + (not duals.multiplier.any())
+        is_scarce = zeros + (self._chooses_denominator and not duals.multiplier.any())
         numerator = Numerator(zeros, zeros, zeros, zeros)
         return Components(is_scarce, zeros, numerator, super().resume(duals), Forces.none(zeros))
+
+    @property
+    def _chooses_denominator(self) -> bool:
+        return self.constraint._rate._denominator_has_decisions
+
+    def _judged(self, state: State) -> tuple[bool, bool]:
+        """Whether its rows are few, and whether they are plenty. Between the two, the law stays."""
+        numerator, tuned = state.components.numerator, self.tuned
+        is_judged = numerator.steps >= tuned.least_steps
+        if not is_judged.any():
+            return False, False
+        if self._chooses_denominator:
+            fewest = numerator.count[is_judged].min()
+            return fewest < tuned.few, fewest > tuned.plenty
+        interval = state.history.means.interval[is_judged].max()
+        return interval > tuned.seldom, interval < tuned.often
 
     def _law(self, state: State, reading: Reading, clock: Clock) -> Law:
         (slot,) = reading.layout.slots.values()
@@ -148,15 +166,12 @@ class Ratio(Automatic):
     def _with_law_reviewed(self, state: State, law: Law) -> State:
         """The state for the next step. The laws' forces differ in units, so each probes anew."""
         own, history = state.components, state.history
-        is_judged = own.numerator.steps >= self.tuned.least_steps
-        if not is_judged.any():
-            return state
-        fewest, was_scarce = own.numerator.count[is_judged].min(), own.is_scarce.any()
-        if not was_scarce and fewest < self.tuned.few:
+        (are_few, are_plenty), was_scarce = self._judged(state), own.is_scarce.any()
+        if are_few and not was_scarce:
             forces = law.carried_over(own.plentiful.anchor)
             own = own._replace(is_scarce=np.ones_like(own.is_scarce), scarce=forces)
             return State(own, pi.Shared(), history)
-        if was_scarce and fewest > self.tuned.plenty and not own.scarce.appeal.any():
+        if are_plenty and was_scarce and not own.scarce.appeal.any():
             duals = own.scarce.duals
             plentiful = super().resume(duals)
             plentiful = plentiful._replace(filtered=pi.Filtered(history.average, history.average))

@@ -2,7 +2,8 @@
 
 There the PI law fails in three ways. A batch's ratio is 0, 1 or 0/0, and a proportional term
 turns that noise into a steady push. A force on N/D pushes harder as D shrinks, which shrinks D
-further. And once the model has stopped saying yes, no reading takes the force back. So:
+further. And once the model has stopped saying yes, no reading takes the force back. Recall
+has only the first of these faults. So:
 
     force       λ multiplies the plain sum N - c·D, on every batch. c is the bound; or for a gap,
                 the group's running ratio.
