@@ -98,6 +98,19 @@ def test_the_force_is_on_the_linear_form_of_every_micro_batch(pieces):
     torch.testing.assert_close(z.grad / z.grad.norm(), expected / expected.norm())
 
 
+def test_one_last_false_alarm_does_not_make_a_floor_seem_broken():
+    w = torch.zeros((), requires_grad=True)
+    opt = adam([w], FLOOR, lr=1e-6, total_steps=400)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", sdd.ConstraintWarning)
+        for step in range(1, 401):  # One yes in each step, of which every 20th is wrong.
+            given = {"logits": w + torch.tensor([3.0, -3.0]), "targets": [step % 20 > 0, False]}
+            opt.zero_grad()
+            opt.augment(w.square(), **given).backward()
+            opt.step()
+    assert opt.residuals().violation["floor"] > 0 == opt.residuals().average_violation["floor"]
+
+
 def test_a_resumed_run_is_the_unbroken_one():
     whole, first, second = (Run({"floor": rates.Precision() >= 0.2}, 200) for _ in range(3))
     whole.train(slice(None))

@@ -27,9 +27,11 @@ def recent(standing: Standing) -> RecentValue:
     history, h = standing.state.history, standing.average
     if standing.slot.indexed:
         return RecentValue(h, np.zeros_like(h), np.zeros_like(h))
+    error = _sigmas(h) * history.standard_error
+    if standing.controller.reads_few_rows(standing.state.components):
+        return RecentValue(h, error, error)
     # The average lags, so it counts only as far as the last reading allows.
     blur = (1 + _sigmas(h)) * history.noise_level
-    error = _sigmas(h) * history.standard_error
     return RecentValue(h.clip(history.last - blur, history.last + blur), error, error)
 
 

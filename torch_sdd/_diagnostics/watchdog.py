@@ -69,6 +69,7 @@ class _Watch:
         self._reviews.append(now)
         mark = self._progress
         stuck = mark is not None and mark.multiplier > 0 and now.total >= 0.9 * mark.total
+        stuck = stuck and not self.tallies.steps_without_a_yes  # That has a warning of its own.
         if mark is None or not stuck or not self._is_violated(now):
             self._progress = mark = now
         if self._is_diverging():

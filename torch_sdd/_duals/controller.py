@@ -151,6 +151,10 @@ class Controller(ABC, Generic[Components, Shared]):
         """Each component's recent mean, as it is reported."""
         return state.history.average
 
+    def reads_few_rows(self, components: Components) -> bool:
+        """Whether a reading rests on a row or two, and so says little by itself."""
+        return False
+
     def force(self, state: State, reading: Reading) -> Array:
         """The force in a step's later evaluations, which move no dual."""
         force = self.duals(state.components, state.shared).force(reading)

@@ -200,6 +200,7 @@ class Pack:
             duals = Duals(multiplier=nothing, dual=dual, offset=dual, rho=nothing)
         return State(self.controller.resume(duals), None, History.start(nothing))
 
+    @quietly
     def assembled(self, parts: Mapping[Slot, State], shared: Any, device: torch.device) -> Packed:
         """A new state of these parts. Like regions are neighbours, so that one call serves them."""
         by_name = {slot.name: slot for slot in parts}

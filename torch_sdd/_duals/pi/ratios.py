@@ -135,6 +135,9 @@ class Ratio(Automatic):
         history = state.history
         return np.where(state.components.is_silent > 0, history.last, history.average)
 
+    def reads_few_rows(self, own: Any) -> bool:
+        return bool(own.is_scarce.any())
+
     def resume(self, duals: Duals) -> Any:
         zeros = np.zeros_like(duals.dual)
         # A new run has yet to show plenty. A force that a checkpoint brings is one on the ratio.
