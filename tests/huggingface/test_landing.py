@@ -1,12 +1,14 @@
 """The end of a run: where it leaves the weights, what it saves, and what it warns of."""
 
 import warnings
+from functools import partial
 
 import datasets
 import pytest
 import torch
 import transformers
 from safetensors.torch import load_file
+from sklearn.metrics import fbeta_score, precision_score, recall_score
 from torch import nn
 
 import torch_sdd as sdd
@@ -44,6 +46,21 @@ def the_warning(trainer):
         trainer.train()
     (message,) = [str(w.message) for w in caught if w.category is sdd.ConstraintWarning]
     return message
+
+
+@pytest.mark.parametrize(
+    ("rate", "score", "floor"),
+    [
+        (rates.Recall(), recall_score, 0.95),
+        (rates.Precision(), precision_score, 0.95),
+        (rates.FScore(2), partial(fbeta_score, beta=2), 0.88),
+    ],
+)
+def test_a_floor_with_a_law_for_scarce_rows_lands_too(rate, score, floor, tmp_path):
+    rows, trainer = people(), jolted(tmp_path, INSIDE, constraints={"floor": rate >= floor})
+    trainer.train()
+    assert logged(trainer, "landing/floor/before")[0] < floor
+    assert score([row["labels"] for row in rows], decisions(trainer.model, rows)) >= floor
 
 
 @pytest.mark.parametrize("weight", [OUTSIDE, INSIDE])

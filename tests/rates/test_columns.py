@@ -75,6 +75,14 @@ def test_the_fairness_classes_take_labels():
     assert found.tolist() == pytest.approx(expected, abs=1e-6)
 
 
+def test_labels_may_be_column_major_as_a_data_frame_has_them():
+    logits, targets = torch.full((6, 3), -2.0, requires_grad=True), torch.ones(3, 6).T
+    opt = adam([logits], {"c": rates.Recall(num_labels=3) >= 0.5}, rho=1.0)
+    opt.augment(0 * logits.sum(), logits=logits, targets=targets).backward()
+    opt.step()
+    assert opt.residuals().violation["c"] == 0.5
+
+
 def test_an_empty_batch_and_a_void_label_under_a_mask():
     logits, targets = torch.tensor([[2.0, -2], [-2, 2]]), torch.tensor([[1, 1], [255, 255]])
     given = {"logits": logits, "targets": targets, "mask": torch.tensor([1, 0])}

@@ -35,7 +35,7 @@ class Tally(NamedTuple):
         labels = None if rows.labels is None else rows.labels.clone()
         decisions = rows.decisions
         if labels is not None and labels.dim() > 1:  # Each label is a yes or no like any other.
-            labels = labels.view(-1)
+            labels = labels.reshape(-1)
         elif rows.is_multi_hot:
             labels = None
         if decisions is not None and rows.is_multi_hot:

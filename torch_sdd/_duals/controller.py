@@ -151,6 +151,10 @@ class Controller(ABC, Generic[Components, Shared]):
         """Each component's recent mean, as it is reported."""
         return state.history.average
 
+    def price(self, state: State) -> Array:
+        """The force over much of the run, which stays after a constraint has gone idle."""
+        return self.duals(state.components, state.shared).multiplier
+
     def reads_few_rows(self, components: Components) -> bool:
         """Whether a reading rests on a row or two, and so says little by itself."""
         return False

@@ -57,7 +57,7 @@ class Survey:
         self._prices = {  # The force's long average, for each constraint that has had any.
             name: price
             for name, standing in self._lagrangian.standings().items()
-            if (price := standing.state.components.price).any()
+            if (price := standing.controller.price(standing.state)).any()
         }
         self._errors_allowed = 1.0
         self.positions: Positions = {}

@@ -194,6 +194,9 @@ class Automatic(Controller[Components, Shared]):
         multiplier = own.price.clip(own.recent_force - blur, own.recent_force + blur)
         return Duals(multiplier, own.dual, own.anchor + own.dual, own.gains.rho)
 
+    def price(self, state: State) -> Array:
+        return state.components.price
+
     def force(self, state: State, reading: Reading) -> Array:
         return _spread_over_steps(state.components.recent_force, state, reading)
 

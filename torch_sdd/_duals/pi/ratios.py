@@ -135,6 +135,10 @@ class Ratio(Automatic):
         history = state.history
         return np.where(state.components.is_silent > 0, history.last, history.average)
 
+    def price(self, state: State) -> Array:
+        own = state.components
+        return own.scarce.duals.multiplier if own.is_scarce.any() else own.plentiful.price
+
     def reads_few_rows(self, own: Any) -> bool:
         return bool(own.is_scarce.any())
 
