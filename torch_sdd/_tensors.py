@@ -1,4 +1,4 @@
-"""Finding tensors, in an optimizer or in nested containers, and copying them."""
+"""Finding tensors, in an optimizer, in nested containers or in a graph, and copying them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -87,3 +87,17 @@ def tensors(tree: Any) -> Iterator[Tensor]:
     elif isinstance(tree, dict | list | tuple):
         for part in tree.values() if isinstance(tree, dict) else tree:
             yield from tensors(part)
+
+
+def nodes(*outputs: Tensor) -> list[Any]:
+    """Each node that a backward pass from `outputs` could reach, once."""
+    found: list[Any] = list(
+        {output.grad_fn: None for output in outputs if output.grad_fn is not None}
+    )
+    visited = {None, *found}
+    for node in found:  # It grows meanwhile.
+        for parent, _ in node.next_functions:
+            if parent not in visited:
+                visited.add(parent)
+                found.append(parent)
+    return found

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from torch_sdd._compat import torch_private
+from torch_sdd._tensors import nodes as nodes
 
 # torch's other functions run the user's code, as those of `custom_op` and `checkpoint` do.
 _HARMLESS = ("torch.nn.", "torch.distributed.", "torch._functorch._aot_autograd.", "torch_sdd.")
@@ -15,20 +16,6 @@ _REARRANGING = (
     *("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "Slice", "Index"),
     *("Cat", "Clone", "ToCopy", "Clamp", "LogBackward", "ExpBackward"),
 )
-
-
-def nodes(*outputs: Tensor) -> list[Any]:
-    """Each node that a backward pass from `outputs` could reach, once."""
-    found: list[Any] = list(
-        {output.grad_fn: None for output in outputs if output.grad_fn is not None}
-    )
-    visited = {None, *found}
-    for node in found:  # It grows meanwhile.
-        for parent, _ in node.next_functions:
-            if parent not in visited:
-                visited.add(parent)
-                found.append(parent)
-    return found
 
 
 def custom(among: Sequence[Any]) -> list[Any]:

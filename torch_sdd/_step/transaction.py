@@ -53,7 +53,7 @@ class Transaction:
         automatic = [name for name, controller in chosen.items() if controller.schedule is None]
         sweep.automatic = automatic if chosen else None
         sweep.prox.is_rho_given = settings.rho is not None or len(automatic) < len(chosen)
-        self.full_batch.accelerate = settings.rho is None and len(automatic) == len(chosen)
+        self.full_batch.accelerate = not sweep.prox.is_rho_given
         unscaled = any(isinstance(c.rule, UnscaledDualDescent) for c in chosen.values())
         self.guard = Guard(settings.on_nonfinite, unscaled)
         if (total_steps := settings.total_steps) is not None:

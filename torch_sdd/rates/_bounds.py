@@ -11,6 +11,7 @@ from torch_sdd import _checks
 from torch_sdd._compat import torch_private
 from torch_sdd._constraints.faults import InputError
 from torch_sdd._host import Array, in_float64
+from torch_sdd._tensors import nodes
 
 Value = float | Sequence[Any] | Tensor
 Bound = Value | Callable[[int], Value]
@@ -111,13 +112,7 @@ class _Detached(NamedTuple):
 
 def _operations(value: Tensor) -> set[Any]:
     """The nodes of its graph, but for the leaves'."""
-    found, waiting = set(), [value.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node.next_functions and node not in found:
-            found.add(node)
-            waiting += [parent for parent, _ in node.next_functions]
-    return found
+    return {node for node in nodes(value) if node.next_functions}
 
 
 def on_host(value: Value) -> Array | float:

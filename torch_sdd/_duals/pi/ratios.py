@@ -56,6 +56,11 @@ class Components(NamedTuple):
     plentiful: pi.Components
     scarce: Forces
 
+    @property
+    def has_scarce_law(self) -> bool:
+        """Whether the law for scarce rows is in charge."""
+        return bool(self.is_scarce.any())
+
 
 class Tangent(NamedTuple):
     """What the force multiplies: the gradient of N/D at the ratio whose h is `centre`."""
@@ -80,7 +85,7 @@ class Ratio(Automatic):
     def tangent(self, state: State, reading: Reading) -> Tangent:
         """From earlier batches: this one's own ratio would be correlated with its gradient."""
         own: Components = state.components
-        if own.is_scarce.any():
+        if own.has_scarce_law:
             return Tangent(own.scarce.centre, is_undivided=True)
         is_known = (state.history.count > 0) & (reading.totals.weight > _LEAST_WEIGHT)
         return Tangent(np.where(is_known, own.plentiful.filtered.fast, reading.value))
@@ -105,7 +110,7 @@ class Ratio(Automatic):
         if is_silent.any():
             history = history._replace(last=np.where(is_silent, law.at_zero, history.last))
         own = own._replace(numerator=numerator, is_silent=is_silent.astype(own.is_silent.dtype))
-        if own.is_scarce.any():
+        if own.has_scarce_law:
             force = own.scarce.total
             own = own._replace(scarce=law.updated(own.scarce, shared.scales, numerator.count))
         else:
@@ -114,22 +119,22 @@ class Ratio(Automatic):
         return self._with_law_reviewed(State(own, shared, history), law), force
 
     def force(self, state: State, reading: Reading) -> Array:
-        if state.components.is_scarce.any():
+        if state.components.has_scarce_law:
             return state.components.scarce.total
         return super().force(_plentiful(state), self.admit(state.components, reading))
 
     def request(self, state: State, reading: Reading, clock: Clock) -> Request | None:
-        if state.components.is_scarce.any():
+        if state.components.has_scarce_law:
             return self._law(state, reading, clock).request(state.components.scarce, state.shared)
         return super().request(_plentiful(state), reading, clock)
 
     def calibrate(self, state: State, reading: Reading, probes: Probes, clock: Clock) -> pi.Shared:
-        if state.components.is_scarce.any():
+        if state.components.has_scarce_law:
             return self._law(state, reading, clock).calibrate(probes)
         return super().calibrate(_plentiful(state), reading, probes, clock)
 
     def duals(self, own: Any, shared: pi.Shared) -> Duals:
-        return own.scarce.duals if own.is_scarce.any() else super().duals(own.plentiful, shared)
+        return own.scarce.duals if own.has_scarce_law else super().duals(own.plentiful, shared)
 
     def average(self, state: State) -> Array:
         history = state.history
@@ -137,10 +142,10 @@ class Ratio(Automatic):
 
     def price(self, state: State) -> Array:
         own = state.components
-        return own.scarce.duals.multiplier if own.is_scarce.any() else own.plentiful.price
+        return own.scarce.duals.multiplier if own.has_scarce_law else own.plentiful.price
 
     def reads_few_rows(self, own: Any) -> bool:
-        return bool(own.is_scarce.any())
+        return bool(own.has_scarce_law)
 
     def resume(self, duals: Duals) -> Any:
         zeros = np.zeros_like(duals.dual)
@@ -173,7 +178,7 @@ class Ratio(Automatic):
     def _with_law_reviewed(self, state: State, law: Law) -> State:
         """The state for the next step. The laws' forces differ in units, so each probes anew."""
         own, history = state.components, state.history
-        (are_few, are_plenty), was_scarce = self._judged(state), own.is_scarce.any()
+        (are_few, are_plenty), was_scarce = self._judged(state), own.has_scarce_law
         if are_few and not was_scarce:
             forces = law.carried_over(own.plentiful.anchor)
             own = own._replace(is_scarce=np.ones_like(own.is_scarce), scarce=forces)
